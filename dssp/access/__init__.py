@@ -5,7 +5,7 @@ from dssp.access.caller import Caller
 from dssp.access.credentials import Credentials
 from dssp.access.errors import AccessError
 from dssp.access.gate import Access
-from dssp.access.metrics import health
+from dssp.access.health import health
 from dssp.access.rights import ROLES, Rights
 from dssp.access.tls import Tls
 from dssp.access.urls import UrlPolicy

@@ -1,4 +1,4 @@
-"""What a node tells its monitoring: Prometheus metrics and a health summary."""
+"""What a node tells its monitoring: Prometheus metrics."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dssp.core.host import Host
@@ -96,13 +96,3 @@ def _sample(name: str, value: float, **labels: str) -> str:
 
 def _escape(text: str) -> str:
     return text.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
-
-
-def health(node: Node) -> tuple[bool, dict[str, Any]]:
-    """Whether every service runs and has its device. It names none, because anyone may ask."""
-    ok = all(
-        host.status == "running" and host.problem is None
-        for host in node.hosts.values()
-        if host.spec.listed
-    )
-    return ok, {"status": "ok" if ok else "degraded"}

@@ -1,5 +1,6 @@
 """The base classes of services that touch the world."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from typing_extensions import TypeVar
@@ -31,6 +32,10 @@ class Device(Service[D]):
 
     def mark_ok(self) -> None:
         self.__mark(None)
+
+    def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
+        """Whether what protects the device is in order, and any members to add to `/health`."""
+        return True, {}
 
     def __mark(self, problem: str | None) -> None:
         if problem != self._dssp_host.problem or self._dssp_host.node.off_loop():

@@ -103,7 +103,7 @@ async def joined(
                 settings = plan.nodes[name]
                 where = settings.host or host, settings.port or 0
                 fail = transport.network.fail
-                fleet.children.append(Child(name, child_argv(name), *where, handover, fail))
+                fleet.children.append(Child(name, child_argv, *where, handover, fail))
         yield fleet
 
 

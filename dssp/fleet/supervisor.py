@@ -24,16 +24,19 @@ class Child:
     def __init__(
         self,
         name: str,
-        arguments: Sequence[str],
+        arguments: Callable[[str], Sequence[str]],
         host: str,
         port: int,
         handover: Handover,
         failed: Callable[[str], None],
     ) -> None:
-        """`failed` is told if the first start fails, since a launch is all or nothing."""
+        """`arguments` gives those of `dssp run` for a node's name, anew at each start.
+
+        `failed` is told if the first start fails, since a launch is all or nothing.
+        """
         self._failed = failed
         self.name = name
-        self._arguments = [*arguments, "--node", name, "--host", host]
+        self._arguments = lambda: [*arguments(name), "--node", name, "--host", host]
         self._port = port
         self._handover = handover
         self._process: asyncio.subprocess.Process | None = None
@@ -81,7 +84,7 @@ class Child:
     async def _run_once(self) -> int:
         self._process = process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-c", "from dssp.fleet.child import main; main()"),
-            *("run", *self._arguments, "--port", str(self._port)),
+            *("run", *self._arguments(), "--port", str(self._port)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env={**os.environ, "PYTHONUNBUFFERED": "1"},

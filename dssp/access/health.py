@@ -1,0 +1,19 @@
+"""The summary at `/health`. It names no service, because anyone may ask."""
+
+from typing import Any
+
+from dssp.core.device import Device
+from dssp.core.node import Node
+
+
+def health(node: Node) -> tuple[bool, dict[str, Any]]:
+    """Whether every service runs and has its device, and the report that says so."""
+    ok, notes = True, dict[str, Any]()
+    for host in node.hosts.values():
+        if host.spec.listed:
+            ok &= host.status == "running" and host.problem is None
+        if isinstance(host.service, Device):
+            well, said = host.service._dssp_health()
+            ok &= well
+            notes |= said
+    return ok, {"status": "ok" if ok else "degraded", **notes}
