@@ -25,6 +25,7 @@ from .core.faults import (
     UnknownService,
     Unreachable,
 )
+from .core.intent import Intent
 from .core.messages import (
     Command,
     Delete,
@@ -65,6 +66,7 @@ __all__ = [
     "Halt",
     "Insert",
     "InsufficientResources",
+    "Intent",
     "InvalidValue",
     "Media",
     "MessageNotSupported",

@@ -8,7 +8,7 @@ from typing import Any
 import dssp
 
 _REPEAT_PERIOD = 0.1
-_HALT_TIMEOUT = 2.0
+_LOOK_PERIOD = 0.05
 _WRITES = "Update", "Patch", "MergePatch"
 _SUPERSEDED = "it gave way to another command"
 
@@ -20,12 +20,15 @@ class GaveWay(Exception):
 class JobRequest:
     def __init__(
         self,
-        target: dssp.Partner[Any],
+        intent: dssp.Intent[Any],
         message: str,
         body: Any,
         show_progress: Callable[[float], None],
+        clock: dssp.Clock,
     ) -> None:
-        self._target = target
+        self._intent = intent
+        self._target = intent.partner
+        self._clock = clock
         self._message = message
         self._body = body
         self._show_progress = show_progress
@@ -33,20 +36,21 @@ class JobRequest:
         self._echo: dssp.Event[Any] | None = None  # of our own first command
 
     async def send(self, timeout: float) -> Any:
-        """Send it once. If the target shows a stage for this message, wait for that to end."""
+        """Send it once, and wait for the end of any move that it has started."""
         stage = "/" + re.sub(r"\B(?=[A-Z])", "_", self._message).lower() + "_stage"
-        is_move = self._moving = bool(await self._target.call("Select", {"path": stage}))
+        is_move = bool(await self._target.call("Select", {"path": stage}))
+        self._moving = True
         reply = await self._call(timeout)
-        if is_move:
-            await self._follow_move(stage)
+        await (self._follow_move(stage) if is_move else self._follow_moves_elsewhere())
         return reply
 
-    async def repeat(self, seconds: float, clock: dssp.Clock) -> None:
+    async def repeat(self, seconds: float) -> None:
         """Keep a command in force for a time, unless the actuator is halted or told otherwise."""
         if not await self._target.call("Select", {"path": "/command_timeout"}):
             raise dssp.InvalidValue(f"{self._target.name} is no actuator, so nothing to repeat")
         with contextlib.closing(self._target.watch()) as events:
             await anext(events)
+            clock = self._clock
             end, self._moving = clock.now() + seconds, True
             while (left := end - clock.now()) > 1e-6:
                 await self._call(None)
@@ -58,14 +62,10 @@ class JobRequest:
     async def stop(self) -> None:
         """Halt what this request set going, if that is still what the actuator is doing."""
         if self._moving:
-            await self._target.call("Halt", timeout=_HALT_TIMEOUT)
+            await self._intent.cancel()
 
     async def _call(self, timeout: float | None) -> Any:
-        try:
-            return await self._target.call(self._message, self._body, timeout=timeout)
-        except dssp.Fault as fault:
-            self._moving &= fault.maybe_applied
-            raise
+        return await self._target.call(self._message, self._body, timeout=timeout)
 
     async def _mind(self, events: dssp.Watch[Any]) -> None:
         """Raise when a repeated command is no longer what the actuator should be doing."""
@@ -77,10 +77,8 @@ class JobRequest:
             elif self._echo is None or event.verb != "UPDATE":
                 continue
             elif reason := event.message == "Update" and event.body.get("halt_reason"):
-                raise GaveWay(reason)  # stop() halts again, in case a repeat has crossed the halt
+                raise GaveWay(reason)
             elif event.message not in _WRITES:
-                # What this message did is unknown, so halt unless our command lapses anyway.
-                self._moving = not dssp.to_json(event.state, "/command_timeout")
                 raise GaveWay(f"it gave way to {event.message}")
         self._give_way(f"{self._target.name} was dropped")
 
@@ -97,6 +95,13 @@ class JobRequest:
                     return
                 self._show_progress(state.get("progress", 0.0))
         self._give_way(f"{self._target.name} was dropped")
+
+    async def _follow_moves_elsewhere(self) -> None:
+        """A group, a batch or somebody's handler may have passed a move on."""
+        while (progress := await self._intent.progress()) is not None:
+            self._show_progress(min(max(progress, 0.0), 1.0))
+            await self._clock.sleep(_LOOK_PERIOD)
+        self._moving = False
 
     def _give_way(self, reason: str) -> None:
         self._moving = False

@@ -112,7 +112,8 @@ class Queue(dssp.Service[QueueState]):
         self.change(submitted=number)
         job = Job(service=request.service, message=request.message, submitted=self._now())
         self.put_entry(("jobs", key), job)
-        self._tasks[key] = self.spawn(self._perform(key, target, request))
+        intent = dssp.Intent(target, sequence=f"{self.name} {request.service}")
+        self._tasks[key] = self.spawn(self._perform(key, intent, request))
         self.spawn(self._conclude(key))
         return Ticket(job=key)
 
@@ -136,29 +137,29 @@ class Queue(dssp.Service[QueueState]):
             await self.find(job.service).get(timeout=1)
         return job
 
-    async def _perform(self, key: str, target: dssp.Partner[Any], request: Enqueue) -> Outcome:
+    async def _perform(self, key: str, intent: dssp.Intent[Any], request: Enqueue) -> Outcome:
         lane = self._lanes.setdefault(request.service, _Lane())
         async with lane.turn:
             if int(key) <= lane.canceled_through:
                 return Outcome(status="canceled", detail=lane.reason)
             self.put_entry(("jobs", key, "status"), "running")
             try:
-                return await self._attempt(key, target, request)
+                return await self._attempt(key, intent, request)
             except GaveWay as reason:
                 # Someone has stepped in, perhaps with the emergency stop: the rest must not follow.
                 lane.canceled_through = self.state.submitted
                 lane.reason = f"it waited behind job {key}, which was canceled: {reason}"
                 return Outcome(status="canceled", detail=str(reason))
 
-    async def _attempt(self, key: str, target: dssp.Partner[Any], request: Enqueue) -> Outcome:
+    async def _attempt(self, key: str, intent: dssp.Intent[Any], request: Enqueue) -> Outcome:
         def show(progress: float) -> None:
             self.put_entry(("jobs", key, "progress"), round(progress, 2))
 
-        work = JobRequest(target, request.message, request.body, show)
+        work = JobRequest(intent, request.message, request.body, show, self.clock)
         try:
             async with self.clock.timeout(request.timeout):
                 if request.repeat_for:
-                    await work.repeat(request.repeat_for, self.clock)
+                    await work.repeat(request.repeat_for)
                     return Outcome(status="completed")
                 # Longer than the job's own time, so that running out is never a fault.
                 return Outcome(status="completed", reply=await work.send(request.timeout + 1))
@@ -166,15 +167,11 @@ class Queue(dssp.Service[QueueState]):
             return Outcome(status="timed out", detail=f"not done in {request.timeout:g} s")
         except dssp.Fault as fault:
             detail = "".join(filter(str.isprintable, str(fault)))
+            if fault.cause == "stop":
+                raise GaveWay(detail) from None
             return Outcome(status="failed", fault=fault.subcode, detail=detail)
         finally:
-            await self._stop(key, work)
-
-    async def _stop(self, key: str, work: JobRequest) -> None:
-        try:
             await work.stop()
-        except dssp.Fault as fault:
-            self.log.error("%s could not stop what job %s set moving: %s", self.name, key, fault)
 
     async def _conclude(self, key: str) -> None:
         task = self._tasks[key]

@@ -7,8 +7,10 @@ from dssp.core.node import Node
 
 
 def health(node: Node) -> tuple[bool, dict[str, Any]]:
-    """Whether every service runs and has its device, and the report that says so."""
+    """Whether every service runs and has its device, and every trigger has reported."""
     ok, notes = True, dict[str, Any]()
+    if awaited := node.safety.awaited:
+        ok, notes = False, {"waiting_for_triggers": len(awaited)}
     for host in node.hosts.values():
         if host.spec.listed:
             ok &= host.status == "running" and host.problem is None

@@ -22,6 +22,7 @@ from dssp.cli.serving import Serving, serving_options
 @set_option
 @stand_ins_option
 @click.option("--watch", is_flag=True, help="Apply edits, restarting only what they change.")
+@click.option("--stopped", is_flag=True, help="Start with the emergency stop engaged.")
 @click.option("--node", metavar="NAME", help="Run just this node of a fleet.")
 @click.option(
     "--allow-origin", multiple=True, metavar="ORIGIN", help="Let this site's pages in. Repeatable."

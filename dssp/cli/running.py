@@ -10,6 +10,7 @@ from dssp.cli.hosting import Hosted, Listener
 from dssp.cli.serving import Serving
 from dssp.core.faults import Fault
 from dssp.manifest import Plan
+from dssp.system.estop import Engage
 
 if TYPE_CHECKING:
     from dssp.fleet import Fleet
@@ -23,6 +24,7 @@ class Run:
     sets: tuple[str, ...]
     stand_ins: bool
     watch: bool
+    stopped: bool
     node: str | None
     host: str | None
     allow_origin: tuple[str, ...]
@@ -30,6 +32,8 @@ class Run:
     serving: Serving
 
     async def work(self, hosted: Hosted, plan: Plan) -> None:
+        if self.stopped:
+            await hosted.node.request("estop", Engage(reason="started with --stopped"))
         if plan.is_fleet:
             fleet = await self._join(hosted, plan)
             await fleet.run(self._launch(hosted, plan, fleet))
@@ -56,12 +60,12 @@ class Run:
                 plan,
                 only=self.node,
                 access=hosted.access,
-                child_argv=self._argv,
+                child_argv=lambda name: self._argv(name, hosted.node.safety.emergency),
                 host=self.host or Listener.host,
             )
         )
 
-    def _argv(self, node: str) -> list[str]:
+    def _argv(self, node: str, stopped: bool) -> list[str]:
         return [
             *self.manifests,
             *(f"--set={setting}" for setting in self.sets),
@@ -69,6 +73,7 @@ class Run:
             *(f"--allow-host={host}" for host in self.allow_host),
             *["--stand-ins"] * self.stand_ins,
             *["--watch"] * self.watch,
+            *["--stopped"] * stopped,  # or a child could move before it hears of the stop
             *self.serving.arguments(node),
         ]
 

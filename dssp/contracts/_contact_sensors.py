@@ -18,6 +18,9 @@ class ContactSensorState(dssp.State, namespace=_CONTRACT):
 
 class ContactSensorArrayState(dssp.DeviceState, namespace=_CONTRACT):
     sensors: Annotated[tuple[ContactSensorState, ...], Field(item="ContactSensor")] = ()
+    awaiting_report: Annotated[
+        bool, Field(live=True, doc="Nothing has been read yet, so `pressed` means nothing")
+    ] = False
 
 
 class ContactSensor(dssp.Update):
@@ -35,13 +38,19 @@ class ContactSensor(dssp.Update):
 class ContactSensors(dssp.Device[ContactSensorArrayState]):
     """Bumpers, whiskers and limit switches.
 
-    An implementation calls `report`.
+    An implementation calls `report`. One that has a `run` counts as unread until it first does.
     """
 
     contract = _CONTRACT
 
+    _dssp_until_started = {"awaiting_report": True}
+
     __touched: frozenset[int] = frozenset()
     __held: frozenset[int] = frozenset()
+
+    def _dssp_started(self) -> None:
+        if type(self).run is dssp.Service.run or not self.state.sensors:
+            self.change(awaiting_report=False)
 
     def report(self, pressed: Sequence[bool]) -> None:
         """Publish what the device reads: one value for each of `state.sensors`, in order."""
@@ -69,5 +78,5 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
             dssp.replace(sensor, pressed=index in down)
             for index, sensor in enumerate(self.state.sensors)
         )
-        if sensors != self.state.sensors:
-            self.change(sensors=sensors)
+        if sensors != self.state.sensors or self.state.awaiting_report:
+            self.change(sensors=sensors, awaiting_report=False)

@@ -30,6 +30,22 @@ class Caller(Protocol):
     ) -> None: ...
 
 
+class Stamp(msgspec.Struct, frozen=True, gc=False):
+    """How old the wish behind a request is, so that an actuator can tell whether a stop ended it.
+
+    The times are this process's `instant`. For a single command all three are the same. For the
+    commands of a `repeat` block or a job, `began` and `since` stay at the start of the block.
+    """
+
+    began: float  # an emergency stop after this has ended it
+    since: float  # a halt of the actuator after this has ended it
+    sent: float  # its age, which `command_timeout` bounds, counts from here
+    owner: str = ""  # the halts of one owner do not end what that owner sends after them
+    sender: str = ""  # the service's task that sends it, which must hear if a stop cuts it short
+    intent: str = ""  # the id of the `Intent` that can cancel it
+    from_afar: bool = False  # the times were worked out from another clock, and may be early
+
+
 class Call(msgspec.Struct):
     caller: Caller | None = None  # None is the node's own authority
     lease: str = ""  # the holder that the request is made as
@@ -38,6 +54,7 @@ class Call(msgspec.Struct):
     key: str | None = None  # a repeat of this key gets the first reply
     via: Sequence[str] = ()  # the handlers, on other nodes, that wait for this request
     timeout: float | None = None  # for a remote call; None is DEFAULT_TIMEOUT
+    stamp: Stamp | None = None  # None leaves it to be worked out from who is calling
 
 
 DEFAULT_TIMEOUT = 10.0

@@ -7,6 +7,10 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import Protocol
 
+#: The time that puts requests and stops in order. It is real time even under a test's clock,
+#: where a stop and the command after it would otherwise happen at the same moment.
+instant = time.perf_counter
+
 
 class Timer(Protocol):
     def cancel(self) -> None: ...

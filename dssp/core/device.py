@@ -45,13 +45,13 @@ class Device(Service[D]):
         host = self._dssp_host
         if problem == host.problem or self._dssp_ended:
             return
+        host.report(problem)
         if problem is None:
             self.log.info("%s is back", self.name)
         else:
+            if host.guard is not None:
+                host.guard.halt(problem, failure=True)
             self.log.warning("%s: %s", self.name, problem)
-        host.report(problem)
-        if problem is not None and host.guard is not None:
-            host.guard.halt(problem)
         self.change(health="ok" if problem is None else "failed", error=problem or "")
 
 
@@ -121,7 +121,8 @@ class Actuator(Device[A]):
         """Halt now. What `on_halt` changes stands even if the calling handler then fails."""
         guard = self._dssp_host.guard
         if guard is not None and not self._dssp_ended:
-            self._dssp_host.node.at_once(lambda: guard.halt(reason))
+            by = guard.caller_stamp()
+            self._dssp_host.node.at_once(lambda: guard.halt(reason, by=by))
 
     @on
     async def __halt(self, request: Halt) -> None:
@@ -130,7 +131,7 @@ class Actuator(Device[A]):
     @on
     async def __take_lease(self, request: TakeLease) -> None:
         assert self._dssp_host.guard is not None
-        self._dssp_host.guard.leases.take(request.holder, request.priority, request.duration)
+        self._dssp_host.guard.take_lease(request)
 
     @on
     async def __release_lease(self, request: ReleaseLease) -> None:

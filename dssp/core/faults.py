@@ -2,7 +2,11 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
+
+#: Why an actuator refused: a stop has ended the command, it was older than `command_timeout`, or
+#: a trigger of the emergency stop has yet to report.
+Cause = Literal["stop", "late", "triggers"]
 
 
 def escape_key(key: str) -> str:
@@ -25,6 +29,7 @@ class Fault(Exception):
         operation: int | None = None,
         retry_after: float | None = None,
         maybe_applied: bool = False,
+        cause: Cause | None = None,
     ) -> None:
         super().__init__(detail)
         self.detail = detail
@@ -32,6 +37,7 @@ class Fault(Exception):
         self.operation = operation  # index into a patch or a batch
         self.retry_after = retry_after
         self.maybe_applied = maybe_applied
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.path}: {self.detail}" if self.path else self.detail
@@ -48,7 +54,7 @@ class Fault(Exception):
             "reason": standard_class(self).__name__,
             "detail": str(self),
         }
-        for name in ("path", "operation", "retry_after"):
+        for name in ("path", "operation", "retry_after", "cause"):
             if getattr(self, name) is not None:
                 problem[name] = getattr(self, name)
         if self.maybe_applied or isinstance(self, Unreachable):
@@ -68,6 +74,7 @@ class Fault(Exception):
             operation=problem.get("operation"),
             retry_after=problem.get("retry_after"),
             maybe_applied=bool(problem.get("maybe_applied")),
+            cause=problem.get("cause"),
         )
 
 
@@ -185,6 +192,16 @@ FAULTS: dict[str, type[Fault]] = {
 def standard_class(fault: Fault) -> type[Fault]:
     """The nearest of our own classes, since an author's subclass may be built in another way."""
     return next(kind for kind in type(fault).__mro__ if kind.__module__ == __name__)
+
+
+def faults_behind(error: BaseException) -> list[Fault]:
+    """The faults that an exception is, groups or was raised because of."""
+    seen: list[BaseException] = [error]
+    for each in seen:
+        grouped = each.exceptions if isinstance(each, BaseExceptionGroup) else ()
+        earlier = each.__cause__ or each.__context__
+        seen += [other for other in (*grouped, earlier) if other and other not in seen]
+    return [each for each in seen if isinstance(each, Fault)]
 
 
 def suggest(name: str, known: Iterable[str], what: str = "Known") -> str:

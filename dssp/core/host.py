@@ -25,6 +25,7 @@ from .pointer import format_pointer
 from .requests import serve
 from .service import Service
 from .spec import Spec
+from .stamping import Sender, sender
 from .subscription import Subscription
 from .turn import FREE, READING, WRITING, Turn, Turnstile, current
 
@@ -68,6 +69,7 @@ class Host(Endpoint):
         self.restarts = 0
         self.service: Service[Any] | None = None
         self.guard: Guard | None = None
+        self.sender = Sender(self, self.feed.epoch)  # of `run()`, through every restart
         self.turnstile = Turnstile()
         self.turnstile.close(self)  # until it has started
         self.readers: set[Turn] | None = None
@@ -252,12 +254,19 @@ class Host(Endpoint):
         turn, context = current.get(), contextvars.Context()
         if self.type.cls.delegates and turn is not None and turn.host is self and turn.call.caller:
             context.run(current.set, Turn(self, Call(turn.call.caller), FREE, None))
+        context.run(sender.set, self._sender_of_new_task())
         task = self.node.loop.create_task(work, name=f"dssp:{self.name}", context=context)
         if self.tasks is None:
             self.tasks = set()
         self.tasks.add(task)
         task.add_done_callback(functools.partial(self._task_ended, self.service))
         return task
+
+    def _sender_of_new_task(self) -> Sender:
+        if self._own_turn() is not None:  # somebody has asked for this work afresh
+            return Sender(self, self.node.new_epoch())
+        spawner = sender.get()
+        return spawner if spawner is not None and spawner.host is self else self.sender
 
     def _task_ended(self, service: Service[Any] | None, task: "asyncio.Task[Any]") -> None:
         if self.tasks:

@@ -5,6 +5,8 @@ import contextvars
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
+from msgspec.structs import replace
+
 from .contract import PartnerRole, ServiceType, service_type
 from .device import Actuator
 from .faults import Fault, InvalidValue, ServiceFailed, standard_class
@@ -14,13 +16,20 @@ from .partner import Partner
 from .plain import plain
 from .service import Service
 from .spec import Spec
+from .stamping import sender
 from .transient import without_live
 from .turn import Turn, current, is_stray
 
 
 def initial_state(spec: Spec) -> Any:
-    shape = service_type(spec.cls).state
-    return without_live(shape, shape.load({} if spec.state is None else spec.state))
+    kind = service_type(spec.cls)
+    return before_start(kind, kind.state.load({} if spec.state is None else spec.state))
+
+
+def before_start(kind: ServiceType, state: Any) -> Any:
+    """A state as its service starts from it: with no command in force, and no reading."""
+    state, unread = without_live(kind.state, state), kind.cls._dssp_until_started
+    return replace(state, **unread) if unread else state
 
 
 def describe(error: BaseException) -> str:
@@ -36,11 +45,13 @@ def detach(work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
 async def bring_up(host: Host, turn: Turn) -> Service[Any]:
     """Make the instance and run its `on_start`, in the turn that keeps requests waiting."""
     token = current.set(turn)
+    sender.set(host.sender)
     try:
         if host.status == "starting":
             await _load_state(host)
         service = _instantiate(host)
         await service.on_start()
+        service._dssp_started()
     except (Exception, SystemExit, asyncio.CancelledError) as error:
         if isinstance(error, asyncio.CancelledError) and not is_stray(error):
             raise
@@ -63,9 +74,9 @@ async def _load_state(host: Host) -> None:
     host.report(None)
     if spec.state_service is not None:
         given = plain(await node.request(spec.state_service, Get()))
-        host.head = without_live(shape, shape.load(given, True))
+        host.head = before_start(host.type, shape.load(given, True))
     if spec.persist and node.ledger.store is not None:
-        host.head = without_live(shape, await node.ledger.store.restore(host))
+        host.head = before_start(host.type, await node.ledger.store.restore(host))
         host.stored = True
     host.show_head()
 
@@ -126,8 +137,8 @@ class Teardown:
 
     async def _take_down(self, host: Host, service: Service[Any], reason: str) -> None:
         if host.guard is not None:
-            host.guard.halt(reason)
-            host.guard.leases.clear()
+            host.guard.halt(reason, failure=True)
+            host.guard.leases.clear(reason)
         tasks, host.tasks = host.tasks or set(), None
         for task in tasks:
             task.cancel()

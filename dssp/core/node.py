@@ -6,8 +6,10 @@ import secrets
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Any
+from typing import Any, TypeGuard
 from urllib.parse import quote, unquote
+
+from msgspec.structs import replace
 
 from .call import LOCAL, Call, Caller
 from .clock import Clock
@@ -15,6 +17,7 @@ from .contract import ServiceType
 from .endpoint import Endpoint, Request, known_operation
 from .faults import (
     DuplicateEntry,
+    EmergencyStopped,
     Fault,
     InsufficientResources,
     InvalidValue,
@@ -33,18 +36,25 @@ from .plain import fingerprint
 from .pointer import Path
 from .replies import Replies
 from .requests import serve
-from .safety import Safety, Watchdog
+from .safety import Safety
 from .service import Service
 from .spec import Spec, check_name
+from .stamping import new_stamp, note_told
 from .subscription import Subscription
 from .supervisor import Supervisor
+from .tracking import CANCEL, PROGRESS, Tracker
 from .turn import Turn, current
+from .watchdog import Watchdog
 
 _SHUTDOWN_STEPS = 3  # a shutdown may take this many times `stop_seconds`
 
 
 def _no_xpath(kind: ServiceType, expression: str) -> Selection:
     raise InvalidValue("this node has no XPath")
+
+
+def _is_about_intent(message: Request) -> TypeGuard[Named]:
+    return isinstance(message, Named) and message.name in (CANCEL, PROGRESS)
 
 
 class Node:
@@ -66,6 +76,7 @@ class Node:
         self.permanent: set[str] = set()  # names that cannot be dropped
         self.ledger = Ledger()
         self.safety = Safety()
+        self.intents = Tracker(self)
         self.watchdog: Watchdog | None = None
         self.supervisor = Supervisor(self)
         self.waiting: set[Turn] = set()
@@ -200,6 +211,7 @@ class Node:
         first = [h for h in self.hosts.values() if h.spec.listed and h.name not in self.permanent]
         await self.supervisor.stop(first, within)
         await self.supervisor.stop(list(self.hosts.values()))
+        self.intents.close()
         await self.ledger.settled()
         while self._clients:
             await self._clients.popitem()[1].close()
@@ -269,8 +281,10 @@ class Node:
     ) -> Any:
         """Send a request to any service, as `call.caller`, and at most once per `call.key`."""
         caller = call.caller
+        if call.stamp is not None and call.stamp.intent and _is_about_intent(message):
+            return await self.intents.answer(message.name, call.stamp)
         if caller is None and call.key is None:
-            return await self.endpoint(name, kind).request(message, call)
+            return await self._hand_to(self.endpoint(name, kind), message, call)
         found = self.names.get(name) or self.names.get(name := self._own_name(name))
         operation = known_operation(found.type if found else kind, message)
         what = operation.name if operation else message.name  # type: ignore[union-attr]
@@ -283,7 +297,7 @@ class Node:
         def send() -> Awaitable[Any]:
             if isinstance(found, Host):
                 return serve(found, message, call, changed)
-            return self.endpoint(name, kind).request(message, call)
+            return self._hand_to(self.endpoint(name, kind), message, call)
 
         try:
             if call.key is None or (operation and operation.verb.safe):
@@ -298,6 +312,21 @@ class Node:
             if caller is not None:
                 seconds = time.perf_counter() - started
                 caller.record(found.name if found else name, verb, what, fault, seconds, changed)
+
+    async def _hand_to(self, service: Endpoint, message: Request, call: Call) -> Any:
+        """A request that leaves the process takes its stamp along."""
+        if isinstance(service, Host):
+            return await serve(service, message, call)
+        operation = known_operation(service.type, message)
+        if operation is None or not operation.verb.safe:
+            stamp = call.stamp or new_stamp()
+            call = replace(call, stamp=stamp)
+            self.intents.passed_on(stamp, service)
+        try:
+            return await service.request(message, call)
+        except EmergencyStopped:
+            note_told()
+            raise
 
     def subscribe(
         self,

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import copy
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, Unpack
 
 from msgspec.structs import replace
 from typing_extensions import TypeVar
 
-from .call import LOCAL, Call
+from .call import LOCAL, Call, Stamp
 from .contract import ServiceType
 from .derive import record_of
 from .device import Halt, ReleaseLease, TakeLease
@@ -21,6 +21,7 @@ from .messages import Command, Message
 from .plain import plain
 from .requests import serve
 from .service import Service
+from .stamping import new_stamp
 from .state import State
 from .turn import current
 from .watch import Filters, Watch
@@ -56,6 +57,7 @@ class Partner(Generic[C]):
         self._owner = owner if owner is not None and owner.type.cls.delegates else None
         self._clock = (owner or node).clock
         self._call = call
+        self._lasting: Mapping[str, Any] | None = None  # the fields that all its stamps share
         self._calls = 0
 
     def __repr__(self) -> str:
@@ -88,16 +90,37 @@ class Partner(Generic[C]):
             )
         return self._call
 
+    def _stamped(self, **fields: Any) -> "Partner[C]":
+        """The same partner, with these fields in the stamp of every request."""
+        other = copy.copy(self)
+        other._lasting = {**(self._lasting or {}), **fields}
+        return other
+
+    def _stamp(self) -> Stamp:
+        return replace(new_stamp(), **(self._lasting or {}))
+
+    def _from_now_on(self) -> "Partner[C]":
+        """The same partner, whose requests all count as given at this moment."""
+        stamp = self._stamp()
+        return self._stamped(began=stamp.began, since=stamp.since)
+
     def _request(self, message: Request, timeout: float | None) -> Awaitable[Any]:
         host = self._node.hosts.get(self._name)
         self._calls += 1
         direct = timeout is None and self._owner is None and self._call.caller is None
-        if host is not None and direct and self._calls % _CALLS_BETWEEN_YIELDS:
+        if (
+            host is not None
+            and direct
+            and not self._lasting
+            and self._calls % _CALLS_BETWEEN_YIELDS
+        ):
             return serve(host, message, self._call)
         return self._route(message, timeout)
 
     async def _route(self, message: Request, timeout: float | None) -> Any:
         node, call = self._node, self._context()
+        if self._lasting or not self._calls % _CALLS_BETWEEN_YIELDS:
+            call = replace(call, stamp=self._stamp())  # now, since a stop may come while it yields
         if not self._calls % _CALLS_BETWEEN_YIELDS:
             await asyncio.sleep(0)
         host = node.hosts.get(self._name)
@@ -159,14 +182,18 @@ class Partner(Generic[C]):
     async def lease(
         self, priority: int = 0, *, holder: str | None = None, duration: float = 2.0
     ) -> AsyncIterator["Partner[C]"]:
-        """Hold an actuator's lease for a block, and give a partner whose commands carry it."""
+        """Hold an actuator's lease for a block, and give a partner whose commands carry it.
+
+        The emergency stop ends the lease, which is raised in the block.
+        """
         holder = holder or f"python-{secrets.token_hex(3)}"
         take = TakeLease(holder=holder, priority=priority, duration=duration)
-        leased = copy.copy(self)
+        keeper = self._from_now_on()
+        leased = self._stamped(began=keeper._stamp().began)
         leased._call = replace(self._call, lease=holder)
-        await self.send(take)
+        await keeper.send(take)
         try:
-            async with self._keeping(lambda: self.send(take), duration / 3):
+            async with self._keeping(lambda: keeper.send(take), duration / 3):
                 yield leased
         finally:
             with contextlib.suppress(Fault):  # it ends by itself
@@ -174,15 +201,23 @@ class Partner(Generic[C]):
 
     @contextlib.asynccontextmanager
     async def repeat(self, command: Command[Any], *, period: float = 0.1) -> AsyncIterator[None]:
-        """Keep a command in force for a block, then halt. A refusal is raised in the block."""
-        await self.send(command)
-        in_control = True
+        """Keep a command in force for a block, then halt.
+
+        A refusal is raised in the block. Any stop or halt leads to one, however brief it was.
+        """
+        keeper = self._from_now_on()
+        await keeper.send(command)
+        in_control, was_late = True, False
 
         async def again() -> None:
-            nonlocal in_control
+            nonlocal in_control, was_late
             try:
-                await self.send(command)
-            except Refused:
+                await keeper.send(command)
+                was_late = False
+            except Refused as fault:
+                if fault.cause == "late" and not was_late:  # one hiccup of the link ends nothing
+                    was_late = True
+                    return
                 in_control = False
                 raise
 

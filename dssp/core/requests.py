@@ -76,7 +76,7 @@ async def serve(
             return await _answer(host, request, call)
         return await _run_beside(host, operation, request, Turn(host, call, READING, parent))
     turn, turnstile, guard = Turn(host, call, WRITING, parent), host.turnstile, host.guard
-    arrival = guard.arrive(request, call) if guard else None
+    arrival = guard.arrive(turn, request) if guard else None
     if turnstile.holder is None:
         turnstile.holder = turn
     else:
@@ -100,6 +100,8 @@ async def serve(
     turn.open = False
     if turn.notices:
         finish(turn)
+    if turn.before_reply is not None:
+        await turn.before_reply()
     if stored is not None and (fault := await asyncio.shield(stored)):
         if operation.generic:
             await take_back(host, draft)
@@ -136,7 +138,7 @@ async def take_back(host: "Host", draft: Draft) -> None:
         current.reset(token)
         turn.open = False
         if host.guard is not None:
-            host.guard.halt("a write was taken back")
+            host.guard.halt("a write was taken back", failure=True)
         host.turnstile.release(turn)
 
 

@@ -1,20 +1,23 @@
-"""Stopping all of a node's actuators at once, even when its event loop is blocked."""
+"""What holds for all of a node's actuators at once: whether they may move, and the last stop."""
 
 import asyncio
-import logging
-import sys
-import threading
-import time
+import math
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from .service import Service
+from .call import Stamp
+from .clock import instant
+from .faults import EmergencyStopped, Refused
+from .stops import Marks
 
 if TYPE_CHECKING:
     from .guard import Guard
 
-_log = logging.getLogger("dssp")
-_BEAT = 0.1
-_UNKNOWN = "something"
+#: A time worked out from another clock errs on the early side. Without this leeway, a command
+#: given just after a Release could be taken for one given just before it.
+_RELEASE_LEEWAY = 0.1
+#: How long a node that has thawed takes to read what came in while it was frozen.
+_BACKLOG_SECONDS = 0.1
 
 
 class Safety:
@@ -22,13 +25,45 @@ class Safety:
         self.guards: set[Guard] = set()
         self.emergency = False
         self.closing = False
+        self.stops = Marks()  # emergency stops, and freezes
+        self.releases = Marks()
+        self.awaited: Sequence[str] = ()  # the triggers that have yet to report
+        self.triggers_heard = asyncio.Event()
+        self.triggers_heard.set()
+        #: Deals with a freeze that has just ended, for code that may run before the watchdog does.
+        self.notice_freeze: Callable[[], None] = lambda: None
+        self._started = instant()
+        self._froze = self._thawed = -math.inf
 
-    @property
-    def barred(self) -> str | None:
-        """Why nothing may move."""
+    def bar(self, name: str) -> Refused | None:
+        """Why an actuator may not move now, whoever asks."""
         if self.emergency:
-            return "the emergency stop is engaged; send Release to estop"
-        return "the node is stopping" if self.closing else None
+            return EmergencyStopped(
+                f"{name} will not move: the emergency stop is engaged; send Release to estop"
+            )
+        if self.closing:
+            return Refused(f"{name} will not move: the node is stopping")
+        if self.awaited:
+            waiting = f"the emergency stop is waiting for its trigger {', '.join(self.awaited)}"
+            return Refused(f"{name} will not move: {waiting}", cause="triggers")
+        return None
+
+    def outdated(self, stamp: Stamp, what: str) -> Refused | None:
+        """Why something that began at this stamp has ended, if a stop or a restart came since."""
+        if stamp.began <= self.stops.latest.at and stamp.began > -math.inf:
+            return self.stops.latest.refusal(f"{what} is from before a stop")
+        if stamp.began < self._started:
+            return Refused(f"{what} is from before this node started")
+        return None
+
+    def given_while_stopped(self, stamp: Stamp, what: str) -> Refused | None:
+        mark = self.releases.ending(stamp, _RELEASE_LEEWAY * stamp.from_afar)
+        return mark and mark.refusal(f"{what} is from before the Release")
+
+    def earliest_sending(self, arrived: float) -> float:
+        """When a request that does not say so may have been sent, as far as this node can tell."""
+        self.notice_freeze()
+        return self._froze if self._froze < arrived < self._thawed + _BACKLOG_SECONDS else arrived
 
     def make_safe(self) -> None:
         """Outputs only, so it is safe from any thread."""
@@ -41,71 +76,32 @@ class Safety:
         for guard in tuple(self.guards):
             guard.halt(reason, safe=True)
 
+    def stop(self, reason: str, by: Stamp | None = None) -> None:
+        """Halt everything, and end every lease and every intent that there is so far."""
+        self.make_safe()
+        self.stops.add(reason, by, EmergencyStopped, "stop")
+        for guard in tuple(self.guards):
+            guard.end_everything(reason)
 
-class Watchdog:
-    """A thread that notices when the loop stops beating, makes the outputs safe and says who."""
+    def engage(self, by: Stamp | None = None) -> None:
+        self.emergency = True
+        self.stop("the emergency stop was engaged", by)
 
-    def __init__(self, safety: Safety, limit: float) -> None:
-        self.lag = 0.0  # how late the last beat was, in seconds
-        self.blocks = 0
-        self._safety = safety
-        self._limit = limit
-        self._loop = asyncio.get_running_loop()
-        self._loop_thread = threading.get_ident()
-        self._due = time.monotonic()
-        self._tripped = False
-        self._closed = threading.Event()
-        self._beat()
-        threading.Thread(target=self._watch, name="dssp watchdog", daemon=True).start()
+    def release(self, by: Stamp) -> None:
+        if self.emergency:
+            self.emergency = False
+            self.releases.add("the emergency stop was engaged", by, EmergencyStopped, "stop")
 
-    def close(self) -> None:
-        self._closed.set()
-        self._timer.cancel()
+    def thaw(self, froze: float, reason: str) -> bool:
+        """The process ran no code from `froze` until now. Says whether that stopped anything."""
+        self._froze, self._thawed = froze, instant()
+        if moving := any(guard.moving for guard in self.guards):
+            self.stop(reason)
+        return moving
 
-    def _beat(self) -> None:
-        now = time.monotonic()
-        self.lag, self._due, self._tripped = max(0.0, now - self._due), now + _BEAT, False
-        self._timer = self._loop.call_later(_BEAT, self._beat)
-
-    def _watch(self) -> None:
-        wait = 0.0
-        suspects: set[Guard] = set()
-        while not self._closed.wait(max(wait, _BEAT / 2)):
-            if (wait := self._overdue_in()) > 0:
-                continue
-            moving = {guard for guard in tuple(self._safety.guards) if guard.active}
-            if not self._tripped:
-                self._tripped = True
-                self.blocks += 1
-                self._trip(moving)
-            elif moving & suspects:  # the culprit may have commanded it since, without yielding
-                self._trip(moving, again=True)
-            wait, suspects = self._limit, moving
-
-    def _trip(self, moving: "set[Guard]", *, again: bool = False) -> None:
-        for guard in moving:
-            guard.make_safe()
-        culprit = self._culprit()
-        # With nothing moving and no service to blame, it is an import or a busy machine.
-        _log.log(
-            logging.WARNING if (moving or culprit != _UNKNOWN) and not again else logging.DEBUG,
-            "%s has blocked the event loop for over %g s%s. Give slow work a thread",
-            culprit,
-            self._limit,
-            ", so the actuators were halted" if moving else "",
-        )
-        if moving and not self._loop.is_closed():
-            self._loop.call_soon_threadsafe(self._safety.halt, f"{culprit} blocked the event loop")
-
-    def _overdue_in(self) -> float:
-        return self._due - _BEAT + max(self._limit, 2 * _BEAT) - time.monotonic()
-
-    def _culprit(self) -> str:
-        frame = sys._current_frames().get(self._loop_thread)
-        while frame is not None:
-            owner = frame.f_locals.get("self")
-            if isinstance(owner, Service) and hasattr(owner, "_dssp_host"):
-                code = frame.f_code
-                return f"{owner.name} ({code.co_name}, {code.co_filename}:{frame.f_lineno})"
-            frame = frame.f_back
-        return _UNKNOWN
+    def wait_for(self, triggers: Sequence[str]) -> None:
+        """Bar motion until this is called with no triggers."""
+        before, self.awaited = self.awaited, triggers
+        (self.triggers_heard.clear if triggers else self.triggers_heard.set)()
+        if triggers and not before and any(guard.active for guard in self.guards):
+            self.halt(f"the emergency stop is waiting for its trigger {triggers[0]}")

@@ -71,6 +71,7 @@ class Service(Generic[S]):
     messages: ClassVar[Sequence[type[Message[Any]]]] = ()
     delegates: ClassVar[bool] = False
     _stand_in: ClassVar[bool] = False
+    _dssp_until_started: ClassVar[Mapping[str, Any]] = {}  # the values of some live fields
     _dssp_host: "Host"
     _dssp_ended = False  # then its leftover threads and timers no longer reach the state
 
@@ -141,6 +142,9 @@ class Service(Generic[S]):
 
     async def on_start(self) -> None:
         """Runs once its partners have started, and before any request."""
+
+    def _dssp_started(self) -> None:
+        """Runs after `on_start`, for a contract: its implementations need not call `super`."""
 
     async def run(self) -> None:
         """Runs beside the handlers for as long as the service lives."""

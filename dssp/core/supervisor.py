@@ -8,17 +8,18 @@ import asyncio
 from collections.abc import Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any
 
+from .clock import instant
 from .contract import service_type
 from .device import Actuator, Device
-from .faults import Fault, Refused
+from .faults import EmergencyStopped, Fault, Refused, faults_behind
 from .guard import Guard
 from .host import Host
-from .instances import Teardown, bring_up, describe, detach, initial_state, run
+from .instances import Teardown, before_start, bring_up, describe, detach, initial_state, run
 from .order import in_order, reverse
 from .requests import not_running
 from .service import Service
 from .spec import Spec
-from .transient import without_live
+from .turn import Turn
 
 if TYPE_CHECKING:
     from .node import Node
@@ -26,6 +27,17 @@ if TYPE_CHECKING:
 _SETTLED_AFTER = 60.0
 _LONGEST_BACKOFF = 30.0
 _GONE = ("stopping", "stopped")
+_ASK_AGAIN_SECONDS = 0.5
+
+
+def _was_stopped(error: BaseException) -> bool:
+    """Whether a service failed because somebody stopped what it was commanding."""
+    return any(isinstance(f, EmergencyStopped) or f.cause == "stop" for f in faults_behind(error))
+
+
+def _was_too_early(error: BaseException) -> bool:
+    """Whether it failed by commanding before the emergency stop's triggers had reported."""
+    return not _was_stopped(error) and any(f.cause == "triggers" for f in faults_behind(error))
 
 
 class Supervisor:
@@ -65,7 +77,7 @@ class Supervisor:
         host.turnstile.close(host)
         if (job := self._jobs.pop(host, None)) and job.cancel():
             if host.guard is not None:
-                host.guard.halt(reason)
+                host.guard.halt(reason, failure=True)
             await self._teardown.bounded(host, "on_start", lambda: asyncio.wait([job]))
         await self._teardown.take_down(host, reason)
 
@@ -90,7 +102,7 @@ class Supervisor:
     async def _start(self, host: Host) -> None:
         self._early.pop(host, None)
         turn = host.turnstile.close(host)
-        service = await bring_up(host, turn)
+        service = await self._bring_up(host, turn)
         if self._jobs.get(host) is not asyncio.current_task():
             raise asyncio.CancelledError  # its on_start swallowed the first one
         host.status, turn.open = "running", False
@@ -102,6 +114,22 @@ class Supervisor:
             self._fail(host, self._early.pop(host))
         elif host.type.cls.run is not Service.run:
             host.spawn(run(service))
+
+    async def _bring_up(self, host: Host, turn: Turn) -> Service[Any]:
+        while True:
+            try:
+                return await bring_up(host, turn)
+            except Fault as fault:
+                if not _was_too_early(fault):
+                    raise
+            await self._wait_for_triggers(host)
+
+    async def _wait_for_triggers(self, host: Host) -> None:
+        """End an instance that came too early, and wait until another may do better."""
+        here = self._node.safety.triggers_heard
+        is_here = not here.is_set()  # or else they are those of the actuator's node
+        await self._teardown.take_down(host, "it is waiting for the emergency stop's triggers")
+        await (here.wait() if is_here else self._node.clock.sleep(_ASK_AGAIN_SECONDS))
 
     async def stop(
         self, hosts: list[Host], within: float | None = None, *, forget: bool = False
@@ -148,24 +176,29 @@ class Supervisor:
         """`run()` or a spawned task has raised."""
         if self._node.safety.closing and isinstance(error, Refused):
             return  # a behaviour that was still commanding as the node began to stop
-        host.log.error("%s failed", host.name, exc_info=error)
         if host.status == "running":
             self._fail(host, error)
         elif host.status not in _GONE:
             self._early.setdefault(host, error)
+        if not _was_too_early(error):
+            host.log.error("%s failed", host.name, exc_info=error)
 
     def _fail(self, host: Host, error: BaseException) -> None:
         if (streak := self._streaks.get(host)) and (
             self._node.clock.now() - streak[1] > _SETTLED_AFTER
         ):
             del self._streaks[host]
-        host.status = "restarting" if self._delay(host) is not None else "failed"
+        early, stopped = _was_too_early(error), _was_stopped(error)
+        restarts = early or (self._delay(host) is not None and not stopped)
+        host.status = "restarting" if restarts else "failed"
         if host.guard is not None:
-            host.guard.halt("the service failed")
+            host.guard.halt("the service failed", failure=True)
+        if early and host.error != describe(error):
+            host.log.info("%s will start again: %s", host.name, describe(error))
         self._blame(host, describe(error))
         host.turnstile.close(host)
         host.interrupt(not_running(host))
-        self._assign(host, self._recover(host))
+        self._assign(host, self._recover(host, early=early, stopped=stopped))
 
     def _blame(self, host: Host, error: str) -> None:
         host.error = error
@@ -182,25 +215,42 @@ class Supervisor:
             min(policy.backoff * 2 ** min(streak, 20), max(_LONGEST_BACKOFF, policy.backoff))
         )
 
-    async def _recover(self, host: Host) -> None:
-        await self._teardown.take_down(host, "the service failed")
-        while (delay := self._delay(host)) is not None:
-            host.log.warning("%s restarts in %g s", host.name, delay)
-            await self._node.clock.sleep(delay)
-            self._streaks[host] = self._streaks.get(host, (0, 0))[0] + 1, 0.0
-            host.restarts += 1
+    async def _recover(self, host: Host, *, early: bool, stopped: bool) -> None:
+        """Start a failed service again as its policy says, but never into motion after a stop."""
+        safety = self._node.safety
+        failed_at = safety.stops.latest.at if safety.emergency else instant()
+        if early:
+            await self._wait_for_triggers(host)
+        else:
+            await self._teardown.take_down(host, "the service failed")
+        while early or (not stopped and await self._back_off(host)):
+            if safety.stops.latest.at >= failed_at:
+                host.sender.missed_stop = failed_at
             await self._node.ledger.settled()
-            host.problem = None
-            host.reset(without_live(host.type.state, host.head))
+            host.problem, host.error = None, None if early else host.error
+            host.reset(before_start(host.type, host.head))
             try:
                 await self._start(host)
             except Fault as fault:
+                early, stopped = False, _was_stopped(fault)
                 await self._clear_away(host, fault)
             else:
                 return
-        if host.spec.restart is not None:
+        if host.spec.restart is not None and stopped:
+            host.log.error("%s is not restarted, since it failed because of a stop", host.name)
+        elif host.spec.restart is not None:
             host.log.error("%s stays failed after %d restarts", host.name, host.restarts)
         self._give_up(host)
+
+    async def _back_off(self, host: Host) -> bool:
+        """Wait for the next restart, or say that there is to be none."""
+        if (delay := self._delay(host)) is None:
+            return False
+        host.log.warning("%s restarts in %g s", host.name, delay)
+        await self._node.clock.sleep(delay)
+        self._streaks[host] = self._streaks.get(host, (0, 0))[0] + 1, 0.0
+        host.restarts += 1
+        return True
 
     async def _clear_away(self, host: Host, fault: Fault) -> None:
         """After a start that failed."""
@@ -249,7 +299,7 @@ class Supervisor:
     def _refit(self, host: Host, spec: Spec, state: Any) -> None:
         self._node.rename(host, spec)
         host.type, host.stored, host.status = service_type(spec.cls), False, "starting"
-        host.problem = host.error = None
+        host.problem = host.error = host.sender.missed_stop = None
         self._streaks.pop(host, None)
         self.adopt(host)
         host.head = state  # published as it starts, once the store has had its say

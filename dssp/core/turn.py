@@ -3,11 +3,13 @@
 import asyncio
 import contextvars
 from collections import deque
+from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from .call import LOCAL, Call
+from .clock import instant
 from .draft import Draft
 from .faults import Fault, InsufficientResources, ServiceFailed
 from .messages import Notice
@@ -41,6 +43,8 @@ class Turn(msgspec.Struct, eq=False):
     notices: tuple[Notice, ...] = ()  # sent if it commits
     task: "asyncio.Task[Any] | None" = None
     interruption: Fault | None = None
+    arrived: float = msgspec.field(default_factory=instant)
+    before_reply: Callable[[], Awaitable[None]] | None = None  # once it has committed and let go
 
     def latest(self) -> Draft:
         """The draft, moved on top of whatever has been committed while the handler waited."""

@@ -37,6 +37,10 @@ class Tally(msgspec.Struct):
     def holds(self) -> bool:
         return any(count > self.released.get(run, 0) for run, count in self.engaged.items())
 
+    def has_news_for(self, other: "Tally") -> bool:
+        """Whether it counts a stop that the other has not heard of, released or not."""
+        return any(count > other.engaged.get(run, 0) for run, count in self.engaged.items())
+
     def merged(self, other: "Tally") -> "Tally":
         reason = self.reason if self.holds else other.reason
         return Tally(
@@ -64,7 +68,7 @@ class SharedStop:
 
     def _changed_here(self) -> None:
         while (event := self._subscription.take()) is not None:
-            if self._passed_on is not None:
+            if self._passed_on is not None or event.message == "Update":  # of `waiting_for`
                 continue
             if event.state.engaged:
                 self._engaged_here(event.state.reason)
@@ -112,9 +116,12 @@ class SharedStop:
         if not caller.holds("estop", "UPDATE"):
             theirs.released = {}  # anyone may engage it
         merged = self._tally.merged(theirs)
-        if merged.holds and not self._host.head.engaged:
+        # A stop that was released before it got here still ends all that was going on. But those
+        # in the first tally that a node hears are history from before it joined.
+        is_news = theirs.has_news_for(self._tally) and self.heard.done()
+        if is_news or (merged.holds and not self._host.head.engaged):
             await self._pass_on(Engage(reason=merged.reason), caller)
-        elif not merged.holds and self._host.head.engaged:
+        if not merged.holds and self._host.head.engaged:
             try:
                 # A read-only node must not stay stopped for ever.
                 await self._pass_on(Release(), None if self._network.access.read_only else caller)
@@ -126,10 +133,10 @@ class SharedStop:
             self.heard.set_result(None)
 
     async def _pass_on(self, message: Engage | Release, caller: Caller | None) -> None:
-        # The stop's handlers never wait, so nothing engaged here can be mistaken for this.
+        # With no timeout to spend the request never waits, so no other can be mistaken for it.
         self._passed_on = message
         try:
-            await self._node.request("estop", message, Call(caller))
+            await self._node.request("estop", message, Call(caller, timeout=0))
         finally:
             self._passed_on = None
 

@@ -36,7 +36,7 @@ class Child:
         """
         self._failed = failed
         self.name = name
-        self._arguments = lambda: [*arguments(name), "--node", name, "--host", host]
+        self._arguments, self._host = arguments, host
         self._port = port
         self._handover = handover
         self._process: asyncio.subprocess.Process | None = None
@@ -84,7 +84,8 @@ class Child:
     async def _run_once(self) -> int:
         self._process = process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-c", "from dssp.fleet.child import main; main()"),
-            *("run", *self._arguments(), "--port", str(self._port)),
+            *("run", *self._arguments(self.name), "--node", self.name),
+            *("--host", self._host, "--port", str(self._port)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env={**os.environ, "PYTHONUNBUFFERED": "1"},

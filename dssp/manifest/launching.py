@@ -20,9 +20,15 @@ async def launch(node: Node, plan: Plan, *, in_fleet: bool = False) -> None:
     """Start all of the services, or none. In a fleet, only those that belong on this node."""
     share = _Share(node, plan, in_fleet)
     share.announce(share.specs)
-    with without_full_collections():
-        await node.start(share.specs.values())
-    _set_triggers(node, share.triggers)
+    estop = _estop(node)
+    estop.launching = True
+    share.watch_triggers()  # before anything can move
+    try:
+        with without_full_collections():
+            await node.start(share.specs.values())
+    finally:
+        estop.launching = False
+    share.watch_triggers()
 
 
 async def relaunch(node: Node, running: Plan, edited: Plan, *, in_fleet: bool = False) -> None:
@@ -45,12 +51,15 @@ class _Share:
         self._node, self._plan, self._in_fleet = node, plan, in_fleet
         self._services = [s for s in plan.services.values() if self._is_here(s.node)]
         self.specs = {service.name: service.spec for service in self._services if service.spec}
-        # The node that has the sensor watches it, so a broken link cannot hide a collision.
-        self.triggers = [
+
+    def watch_triggers(self) -> None:
+        plan = self._plan
+        own = [
             name
             for name in plan.triggers
             if self._is_here(plan.services[name].node if name in plan.services else MAIN_NODE)
         ]
+        _estop(self._node).set_triggers(plan.triggers, own, plan.fleet.link_timeout)
 
     def _is_here(self, node: str) -> bool:
         return not self._in_fleet or node == self._node.name
@@ -79,21 +88,18 @@ async def _move(node: Node, old: _Share, new: _Share) -> None:
     edited = [spec for name, spec in new.specs.items() if old.specs.get(name) != spec]
     added = [spec for spec in edited if spec.name not in hosts]
     changed = [spec for spec in edited if spec.name in hosts and hosts[spec.name].spec != spec]
-    if old.triggers != new.triggers:  # A trigger that vanishes would engage the stop.
-        _set_triggers(node, [name for name in old.triggers if name in new.triggers])
+    new.watch_triggers()  # First, since a trigger that vanishes would engage the stop.
     # Not DROP, which would also forget their stored state.
     await node.supervisor.stop([hosts[name] for name in gone])
     await node.start(added)
     await node.reconfigure(changed)
-    if old.triggers != new.triggers:
-        _set_triggers(node, new.triggers)
     done = {"stopped": gone, "started": [s.name for s in added]}
     for what, names in {**done, "restarted": [s.name for s in changed]}.items():
         if names:
             _log.info("%s %s", what, listing(names))
 
 
-def _set_triggers(node: Node, names: list[str]) -> None:
+def _estop(node: Node) -> EmergencyStop:
     estop = node.hosts["estop"].service
     assert isinstance(estop, EmergencyStop)
-    estop.set_triggers(names)
+    return estop

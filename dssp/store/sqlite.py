@@ -24,6 +24,7 @@ from dssp.store import backups
 from dssp.store.database import FILE_NAME, Database, Kept, create, verified
 from dssp.store.errors import StoreError
 from dssp.store.fitting import lasting
+from dssp.store.latch import FileLatch
 from dssp.store.lock import lock
 from dssp.store.precedence import Reading
 from dssp.store.recipes import Classes, recipe_of, spec_of
@@ -50,6 +51,7 @@ class SqliteStore:
                 create(path)
             verified(path).close()
             self._database = held.enter_context(closing(Database(path, writable=True)))
+            self.latch = held.enter_context(closing(FileLatch(directory)))
             self._thread = held.enter_context(ThreadPoolExecutor(1, "dssp-store"))
             self._held = held.pop_all()
         self._unproven: set[Host] = set()  # Created, and not yet running.

@@ -8,9 +8,9 @@ from ..core.feed import Selection
 from ..core.ledger import Store
 from ..core.limits import Limits
 from ..core.node import Node
-from ..core.safety import Watchdog
 from ..core.service import Service
 from ..core.spec import Spec
+from ..core.watchdog import Watchdog
 from .batch import Batch
 from .constructor import Constructor
 from .directory import Directory

@@ -24,6 +24,7 @@ from ..core.requests import (
     wait_for_turn,
 )
 from ..core.service import Service, on
+from ..core.stamping import passed_on
 from ..core.state import Field, State
 from ..core.turn import READING, WRITING, Turn, current
 
@@ -118,7 +119,7 @@ class Batch(Service[BatchState]):
             raise InvalidValue(problem, path="/requests")
         turn = current.get()
         assert turn is not None
-        call = Call(turn.call.caller, turn.call.lease)
+        call = Call(turn.call.caller, turn.call.lease, stamp=passed_on(turn))
         pace = _Pace(self._dssp_host.node.limits.state_bytes)
         if request.allow_partial and not any(each.required for each in request.requests):
             results = [await self._send(each, call, pace) for each in request.requests]

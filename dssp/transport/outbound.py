@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import ssl
+from collections.abc import Mapping
 
 import aiohttp
 from yarl import URL
@@ -46,8 +47,8 @@ class Outbound:
 
     async def post(
         self, url: str, data: bytes, headers: dict[str, str], timeout: float, most_bytes: int
-    ) -> tuple[int, bytes]:
-        """The status and the body, cut off once it passes `most_bytes`."""
+    ) -> tuple[int, bytes, Mapping[str, str]]:
+        """The status, the body, cut off once it passes `most_bytes`, and the headers."""
         self._session = self._session or self._open()
         tls = self._tls if url[:6].lower() == "https:" else True
         try:
@@ -60,7 +61,7 @@ class Outbound:
                 body = bytearray()
                 while len(body) <= most_bytes and (chunk := await reply.content.readany()):
                     body += chunk
-                return reply.status, bytes(body)
+                return reply.status, bytes(body), reply.headers
         except aiohttp.ClientConnectorError as error:
             raise Unreachable(f"cannot connect to {url}: {_reason(error.os_error)}") from None
         except TimeoutError:

@@ -7,7 +7,7 @@ import pytest
 
 import dssp
 from dssp.contracts import SetMotorPower
-from dssp.transport.zenoh.clock import FarClock
+from dssp.transport.far_clock import FarClock
 from tests.support.fleet import (
     COUNTER,
     MOTOR,

@@ -12,12 +12,13 @@ const TICK_MS = 500; // the node ends the leases of a connection that is silent 
 const SILENT_TICKS = 6;
 const RETRY_MS = { first: 250, most: 2000 };
 const WINDOW = 32;
+const DRIFT = 0.001; // the most by which two clocks run apart
 
 /** A refusal by the node. `fault` is the DSSP subcode, `path` the field at fault, if any. */
 export class Fault extends Error {
-  constructor({ fault, detail, path, status }) {
+  constructor({ fault, detail, path, status, cause }) {
     super(detail);
-    Object.assign(this, { name: "Fault", fault, path, status });
+    Object.assign(this, { name: "Fault", fault, path, status, cause });
   }
 }
 
@@ -35,6 +36,7 @@ class Connection extends EventTarget {
   #receivers = new Map(); // id -> what takes its frames; it gets null if the connection is lost
   #watches = new Set();
   #waiting = []; // frames sent while the first connection is being made; null after that
+  #clock = null; // a time that the node's clock had reached, and ours when we heard of it
   #silentTicks = 0;
   #retryMs = RETRY_MS.first;
   #retry;
@@ -52,13 +54,19 @@ class Connection extends EventTarget {
     return this.#connected;
   }
 
+  /** The present moment, for the `since` of later calls. Undefined while not connected. */
+  now() {
+    return this.#nodeTime(performance.now());
+  }
+
   /**
    * Sends a message, and resolves to its reply or rejects with a Fault. While the connection is
-   * down a call fails at once: a command must not reach a robot long after it was given.
+   * down a call fails at once, and the node refuses a command that was held up on the way. For a
+   * command that you repeat, pass the `now()` of its start as `since`: any stop then ends it.
    */
-  call(service, message, body = {}) {
+  call(service, message, body = {}, { since } = {}) {
     return new Promise((resolve, reject) => {
-      const id = this.#request({ op: "call", service, message, body }, (frame) => {
+      const id = this.#request({ op: "call", service, message, body, since }, (frame) => {
         this.#receivers.delete(id);
         if (frame && !frame.problem) resolve(frame.result);
         else reject(faultOf(frame));
@@ -113,7 +121,7 @@ class Connection extends EventTarget {
   #open() {
     const socket = (this.#socket = new WebSocket(this.#url));
     this.#silentTicks = 0;
-    socket.onopen = () => this.#begin();
+    socket.onopen = () => this.#askTime();
     socket.onclose = () => this.#lose();
     socket.onmessage = ({ data }) => {
       this.#silentTicks = 0;
@@ -122,11 +130,32 @@ class Connection extends EventTarget {
     };
   }
 
+  // The node judges a command's age by its own clock, so nothing is sent until that is known.
+  #askTime() {
+    const id = ++this.#lastId;
+    this.#receivers.set(id, (frame) => {
+      this.#receivers.delete(id);
+      if (!frame) return;
+      const ours = performance.now();
+      // After a sleep our clock has stood still, and the newer reading is then the later one.
+      if (!(frame.result <= this.#nodeTime(ours))) this.#clock = { theirs: frame.result, ours };
+      if (!this.#connected) this.#begin();
+    });
+    this.#socket.send(JSON.stringify({ id, op: "clock" }));
+  }
+
+  /** A time that the node's clock had certainly reached at a moment of ours. */
+  #nodeTime(ours) {
+    if (!this.#clock) return undefined;
+    const passed = (ours - this.#clock.ours) / 1000;
+    return this.#clock.theirs + passed - Math.abs(passed) * DRIFT;
+  }
+
   #begin() {
     this.#connected = true;
     this.#retryMs = RETRY_MS.first;
     for (const watch of this.#watches) this.#subscribe(watch);
-    for (const frame of this.#waiting ?? []) this.#send(frame);
+    for (const [frame, madeAt] of this.#waiting ?? []) this.#send(frame, madeAt);
     this.#waiting = null;
     this.dispatchEvent(new Event("connect"));
   }
@@ -136,7 +165,7 @@ class Connection extends EventTarget {
     const socket = this.#socket;
     socket.onopen = socket.onclose = socket.onmessage = null;
     socket.close();
-    this.#socket = this.#waiting = null;
+    this.#socket = this.#waiting = this.#clock = null;
     this.#connected = false;
     const receivers = [...this.#receivers.values()];
     this.#receivers.clear();
@@ -150,7 +179,7 @@ class Connection extends EventTarget {
   #tick() {
     if (!this.#socket) return;
     if (++this.#silentTicks > SILENT_TICKS) this.#lose();
-    else if (this.#connected) this.#send({ id: ++this.#lastId, op: "ping" });
+    else if (this.#connected) this.#askTime();
   }
 
   #request(frame, receive) {
@@ -163,9 +192,10 @@ class Connection extends EventTarget {
     return id;
   }
 
-  #send(frame) {
-    if (this.#connected) this.#socket.send(JSON.stringify(frame));
-    else this.#waiting?.push(frame);
+  #send(frame, madeAt = performance.now()) {
+    const sent = ["call", "lease"].includes(frame.op) ? this.#nodeTime(madeAt) : undefined;
+    if (this.#connected) this.#socket.send(JSON.stringify({ ...frame, sent }));
+    else this.#waiting?.push([frame, madeAt]);
   }
 
   #cancel(id) {

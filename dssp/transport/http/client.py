@@ -8,16 +8,19 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 import aiohttp
+from msgspec.structs import replace
 from yarl import URL
 
 from ...codec import json
 from ...core.call import DEFAULT_TIMEOUT, LOCAL, Call
+from ...core.clock import instant
 from ...core.contract import ServiceType, operation_of
 from ...core.endpoint import Endpoint, Request, known_operation
 from ...core.faults import Fault, InvalidValue, ServiceFailed, Unreachable
 from ...core.generic import Get, Named, WatchOptions
 from ...core.subscription import Subscription
 from ..replies import REPLY_DEPTH
+from ..stamps import STAMP, clock_of, is_stop
 from . import sse
 from .follower import Follower
 
@@ -41,6 +44,7 @@ class HttpEndpoint(Endpoint):
         self._origin = origin
         self._url = f"{origin}/{quote(self.name, safe='/@')}"
         self._tls = tls
+        self._clock = clock_of(origin)
         token = (token or os.environ.get("DSSP_TOKEN", "")).strip()
         self._credentials = {"Authorization": f"Bearer {token}"} if token else {}
         self._session: aiohttp.ClientSession | None = None
@@ -67,10 +71,15 @@ class HttpEndpoint(Endpoint):
         else:
             data = None if body is None else json.encode(body)
             safe = operation is not None and operation.verb.safe
+            if not is_stop(self.name, name, operation):
+                call = replace(call, timeout=await self._clock.prepare(call, self._look_up))
             reply = await self._exchange("POST", f":{quote(name, safe='')}", data, call, safe=safe)
         if operation is not None and operation.cls is Get:
             return self.type.state.load(reply, True) if self.type else reply
         return operation.reply.load(reply, True) if operation and operation.reply else reply
+
+    async def _look_up(self, timeout: float) -> None:
+        await self._exchange("GET", ":lookup", None, Call(timeout=timeout), safe=True)
 
     async def schema(self) -> Any:
         """JSON Schema of the state and the messages."""
@@ -97,6 +106,7 @@ class HttpEndpoint(Endpoint):
             raise InvalidValue(f"a timeout must be more than 0 s, got {seconds}")
         # The node is told too, so that it does not begin what nobody waits for any more.
         headers = {"Accept": "application/json", "DSSP-Timeout": str(seconds), **_headers(call)}
+        headers |= self._clock.headers(call.stamp)
         if data is not None:
             headers["Content-Type"] = "application/json"
         timeout = aiohttp.ClientTimeout(total=seconds, ceil_threshold=seconds + 1)
@@ -137,11 +147,14 @@ class HttpEndpoint(Endpoint):
         headers |= self._credentials
         if bad := next((name for name, text in headers.items() if not text.isprintable()), None):
             raise InvalidValue(f"the value for {bad} holds a control character")
+        asked = instant()
         try:
             async with self._connected().request(
                 method, url, headers=headers, data=data, timeout=timeout, allow_redirects=False
             ) as response:
                 self._reachable = True
+                if STAMP in headers:
+                    self._clock.observe(response.status, response.headers, asked)
                 if response.status >= 300:
                     raise await self._fault(response, safe)
                 yield response

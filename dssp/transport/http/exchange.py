@@ -17,6 +17,7 @@ from ...core.endpoint import Endpoint
 from ...core.faults import InvalidValue, TooLarge
 from ...core.node import Node
 from ..replies import DIRECTORY, relocate
+from ..stamps import STAMP, read_stamp
 from .connections import GRACE, Connection
 from .origins import cors_headers
 from .problems import BadParameter, TooSlow, UnsupportedMediaType
@@ -102,6 +103,8 @@ class Exchange:
         if (timeout := headers.get("DSSP-Timeout")) is not None:
             call.timeout = _seconds(timeout)
             call.deadline = self.node.clock.now() + call.timeout
+        if (stamp := headers.get(STAMP)) is not None:
+            call.stamp = read_stamp(stamp)
         return call
 
     async def json(self) -> Any:

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable
 from typing import Any
 
-from ...core.call import Call, Caller
+from ...core.call import Call
 from ...core.device import ReleaseLease, TakeLease
 from ...core.faults import Fault
 from ...core.node import Node
@@ -17,13 +17,15 @@ _RENEWAL_SECONDS = 0.5
 
 
 class Holding:
-    def __init__(self, node: Node, caller: Caller, id: int, service: str, priority: int) -> None:
+    def __init__(self, node: Node, call: Call, id: int, service: str, priority: int) -> None:
+        """Every renewal is made with `call`, whose stamp lets a stop end the lease for good."""
+        assert call.caller is not None
         self.id = id
-        self.holder = f"{caller.name}-{secrets.token_hex(3)}"
+        self.holder = f"{call.caller.name}-{secrets.token_hex(3)}"
         #: The frame that says why it is over, once it is.
         self.ending: dict[str, Any] | None = None
         self._node = node
-        self._call = Call(caller)
+        self._call = call
         self._service = service
         self._take = TakeLease(holder=self.holder, priority=priority, duration=_SILENCE_SECONDS)
         self._heard = node.clock.now()

@@ -18,11 +18,13 @@ PREFLIGHT = {
     "Access-Control-Allow-Methods": "GET, HEAD, POST, PUT, PATCH, OPTIONS",
     "Access-Control-Allow-Headers": (
         "Authorization, Content-Type, If-Match, If-None-Match, Idempotency-Key, Last-Event-ID, "
-        "DSSP-Lease, DSSP-Timeout"
+        "DSSP-Lease, DSSP-Timeout, DSSP-Stamp"
     ),
     "Access-Control-Max-Age": "600",
 }
-_EXPOSED = "ETag, DSSP-Revision, DSSP-Total, Link, Location, Retry-After, Allow, Accept-Patch"
+_EXPOSED = (
+    "ETag, DSSP-Revision, DSSP-Total, DSSP-Clock, Link, Location, Retry-After, Allow, Accept-Patch"
+)
 
 
 class Origins:

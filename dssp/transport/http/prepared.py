@@ -8,6 +8,7 @@ from functools import lru_cache
 from aiohttp import HttpVersion11, web
 from aiohttp.abc import AbstractStreamWriter
 
+from ..stamps import STAMP
 from .exchange import Exchange
 
 
@@ -60,5 +61,6 @@ def respond_ok(exchange: Exchange, head: Head, body: bytes) -> web.StreamRespons
         and request.method != "HEAD"
         and request.content.is_eof()
         and exchange.origin is None
+        and STAMP not in request.headers
     )
     return _Prepared(head, body) if ordinary else web.Response(body=body, headers=head.headers)

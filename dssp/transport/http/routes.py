@@ -13,6 +13,7 @@ from ...codec import json
 from ...core.faults import Fault, Forbidden, InsufficientResources, ServiceFailed, Unauthorized
 from ...core.node import Node
 from .. import soap
+from ..stamps import CLOCK, STAMP, clock_header
 from . import events, messages, negotiation, pages, problems, reports, states, websocket
 from .connections import Connection
 from .exchange import XML, Exchange, read_body, respond
@@ -74,6 +75,8 @@ class Router:
             response = self._refusal(request, ServiceFailed("the node failed; its log says why"))
         if origin is not None and not response.prepared:
             response.headers.update(cors_headers(origin))
+        if STAMP in request.headers and not response.prepared:
+            response.headers[CLOCK] = clock_header()
         # After a body that was not read, nobody knows where the next request begins.
         if not request.content.is_eof():
             response.force_close()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 from collections.abc import Coroutine
 from typing import Annotated, Any
 
@@ -11,7 +12,8 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from ...access import Caller
 from ...access.rights import is_emergency_stop
 from ...codec import json
-from ...core.call import Call
+from ...core.call import Call, Stamp
+from ...core.clock import instant
 from ...core.derive import record_of
 from ...core.endpoint import known_operation
 from ...core.faults import (
@@ -26,6 +28,7 @@ from ...core.generic import Named, WatchOptions
 from ...core.messages import Stop
 from ...core.node import Node
 from ...core.state import Field, State, replace
+from ..stamps import received
 from .exchange import Exchange
 from .holding import Holding
 from .outbox import Outbox
@@ -37,6 +40,8 @@ _HEARTBEAT = 20.0
 _CLOSE_SECONDS = 0.2
 #: The calls in hand on one socket may hold this many times the largest body.
 _BODIES_IN_HAND = 4
+
+Instant = Annotated[float | None, Field(finite=True, doc="A time that `clock` had reached")]
 
 
 class Frame(State):
@@ -56,6 +61,8 @@ class CallFrame(ServiceFrame):
     message: str
     if_match: str | None = None
     idempotency_key: str | None = None
+    sent: Instant = None
+    since: Instant = None
 
 
 class SubscribeFrame(ServiceFrame):
@@ -66,6 +73,7 @@ class SubscribeFrame(ServiceFrame):
 
 class LeaseFrame(ServiceFrame):
     priority: int = 0
+    sent: Instant = None
 
 
 class AckFrame(Frame):
@@ -79,6 +87,7 @@ _FRAMES: dict[str, type[Frame]] = {
     "cancel": Frame,
     "ack": AckFrame,
     "ping": Frame,
+    "clock": Frame,
 }
 
 
@@ -106,6 +115,7 @@ class _Session:
         self._node = node
         self._caller = caller
         self._socket = socket
+        self._id = secrets.token_hex(8)
         self._outbox = Outbox(node, socket)
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._bytes_in_hand = 0
@@ -173,7 +183,8 @@ class _Session:
         elif isinstance(frame, LeaseFrame):
             self._lease(frame)
         else:
-            self._outbox.answer({"id": frame.id, "result": None})
+            result = instant() if frame.op == "clock" else None
+            self._outbox.answer({"id": frame.id, "result": result})
 
     def _cancel(self, id: int) -> None:
         self._outbox.cancel(id)
@@ -230,11 +241,19 @@ class _Session:
             holding.holder if holding else "",
             if_match=None if frame.if_match is None else [frame.if_match.strip('"')],
             key=frame.idempotency_key,
+            stamp=self._stamp(frame.sent, frame.since),
         )
         self._bytes_in_hand += size
         task = self._start(frame.id, self._request(frame.service, message, call, earlier, size))
         if writes:
             self._last_write[frame.service] = task
+
+    def _stamp(self, sent: float | None, since: float | None = None) -> Stamp:
+        """Frames come in order, so this connection's own stops end only what it sent before."""
+        if sent is None:
+            sent = self._node.safety.earliest_sending(instant())
+            return received(sent, since, owner=self._id, from_afar=since is not None)
+        return received(sent, since, owner=self._id)
 
     async def _request(
         self,
@@ -257,7 +276,8 @@ class _Session:
         self._check_room()
         if (held := self._holdings.get(frame.service)) and held.ending is None:
             raise Refused(f"this connection already has a lease on {frame.service}")
-        holding = Holding(self._node, self._caller, frame.id, frame.service, frame.priority)
+        call = Call(self._caller, stamp=self._stamp(frame.sent))
+        holding = Holding(self._node, call, frame.id, frame.service, frame.priority)
         self._holdings[frame.service] = holding
         self._start(frame.id, self._hold(frame.service, holding))
 

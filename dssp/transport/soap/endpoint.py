@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from msgspec.structs import replace
+from yarl import URL
 
 from ...access import Access
 from ...codec.soap import envelope
@@ -20,6 +21,7 @@ from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
 from ...core import generic
 from ...core.call import DEFAULT_TIMEOUT, Call
+from ...core.clock import instant
 from ...core.contract import Operation, ServiceType, operation_of, service_type
 from ...core.endpoint import Endpoint, Request, known_operation
 from ...core.faults import Fault, InvalidValue, ServiceFailed, TooLarge, UnknownService, Unreachable
@@ -31,6 +33,7 @@ from ...core.shapes import JSON
 from ...core.subscription import Subscription
 from ..outbound import Outbound, checked_url
 from ..replies import REPLY_DEPTH
+from ..stamps import STAMP, clock_of, is_stop
 from .follower import Follower
 
 _log = logging.getLogger("dssp")
@@ -53,6 +56,7 @@ class SoapEndpoint(Endpoint):
         self.type = kind
         self._node = node
         self._access = access
+        self._clock = clock_of(str(URL(url).origin()))
         self._outbound = Outbound(access)
         self._forms: dict[type, Form] = {}
         self._followers: dict[Follower, asyncio.Task[None]] = {}
@@ -97,7 +101,14 @@ class SoapEndpoint(Endpoint):
                 self._reachable = False
                 raise Unreachable(f"{self.url} did not answer within {timeout:g} s") from None
             timeout = round(max(timeout - (self._node.loop.time() - started), 0.001), 3)
-        return await self.send(message, replace(call, timeout=timeout))
+        call, operation = replace(call, timeout=timeout), known_operation(self.type, message)
+        name = message.name if isinstance(message, generic.Named) else type(message).__name__
+        if not is_stop(self.name, name, operation):
+            call.timeout = await self._clock.prepare(call, self._look_up)
+        return await self.send(message, call)
+
+    async def _look_up(self, timeout: float) -> None:
+        await self.send(generic.Lookup(), Call(timeout=timeout))
 
     async def check_contract(self) -> None:
         """Replies are read leniently, so the wrong service would seem to hold only defaults."""
@@ -150,17 +161,20 @@ class SoapEndpoint(Endpoint):
 
     async def _exchange(self, url: str, action: str, body: str, call: Call, safe: bool) -> Element:
         timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
-        headers = {"Content-Type": envelope.media_type(action)}
+        headers = {"Content-Type": envelope.media_type(action), **self._clock.headers(call.stamp)}
         if token := self._access.token_for(self.url) if self._access else None:
             headers["Authorization"] = f"Bearer {token}"
         data = envelope.write(action, body, self._blocks(url, call, timeout))
         most = _XML_OVERHEAD * self._node.limits.state_bytes
+        asked = instant()
         try:
-            status, reply = await self._outbound.post(url, data, headers, timeout, most)
+            status, reply, told = await self._outbound.post(url, data, headers, timeout, most)
         except Unreachable as fault:
             self._reachable = False
             fault.maybe_applied &= not safe
             raise
+        if STAMP in headers:
+            self._clock.observe(status, told, asked)
         if len(reply) > most:
             raise TooLarge(f"the reply from {url} is over {most} bytes", maybe_applied=not safe)
         response = envelope.Envelope()

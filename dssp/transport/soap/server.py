@@ -123,7 +123,8 @@ class SoapServer:
             deadline=self._node.clock.now() + _seconds(timeout) if timeout else call.deadline,
             key=_key(headers.get("MessageID")) or call.key,
             via=via.split("\n") if via else call.via,
-            timeout=call.timeout,
+            timeout=max(_seconds(timeout), 0.001) if timeout else call.timeout,
+            stamp=call.stamp,
         )
 
     async def _operation(

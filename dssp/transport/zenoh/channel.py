@@ -16,10 +16,12 @@ from typing import Any
 import msgspec
 import zenoh
 
+from dssp.core.call import Stamp
+from dssp.core.clock import instant
 from dssp.core.faults import Fault, Unauthorized, Unreachable
+from dssp.transport.far_clock import FarClock
 from dssp.transport.zenoh import frames
-from dssp.transport.zenoh.clock import FarClock
-from dssp.transport.zenoh.frames import Answer, Greeting, Request, Route
+from dssp.transport.zenoh.frames import Answer, Greeting, Request, Route, Stamped
 from dssp.transport.zenoh.keys import Lane
 from dssp.transport.zenoh.network import Network, on_loop
 from dssp.transport.zenoh.proof import Secret
@@ -97,13 +99,21 @@ class Channel:
     async def greet(self, timeout: float) -> Greeting:
         """Learn the other's clock, and whether our certificate means anything to it."""
         zid = str(self._network.sessions["@call"].zid()).encode()
-        _, payload = await self.call(Request(action="hello", route="stop"), zid, timeout)
+        asked = instant()
+        answer, payload = await self.call(Request(action="hello", route="stop"), zid, timeout)
         greeting = msgspec.json.decode(payload, type=Greeting)
+        self.clock.identify(greeting.clock, answer.now, asked, instant())
         if greeting.version != frames.VERSION:
             raise Fault(f"it speaks version {greeting.version}, and this node {frames.VERSION}")
         if self._secret is None and greeting.certificate != self._certificate:
             self._certificate, self._publisher = greeting.certificate, None
         return greeting
+
+    def stamped(self, stamp: Stamp) -> Stamped:
+        far = self.clock.translate(stamp)
+        since = None if far.since == far.sent else far.since
+        began = None if far.began == far.since else far.began
+        return Stamped(since, began, far.sent, far.owner, far.sender, far.intent)
 
     async def open_line(self, timeout: float) -> None:
         """Open the line, or renew it. Without one, every call is a query."""
@@ -162,7 +172,7 @@ class Channel:
         if not request.id:
             request.id, request.origin, request.run = next(_ids), self._origin, self.run
             if request.action != "hello":
-                request.sent = self.clock.at_least(time.monotonic())
+                request.sent = self.clock.at_least(instant())
         header = frames.encode_header(request)
         if self._secret is None:
             return header, b""
@@ -238,7 +248,7 @@ class Channel:
             return
         payload = sample.payload.to_bytes()
         if self._secret is None or self._secret.sealed(seal, pending.proof, header, payload):
-            self.clock.observe(answer.now, time.monotonic())
+            self.clock.observe(answer.now, instant())
             self._deliver(pending, answer, payload)
         elif not seal and answer.fault is not None:
             # The one thing that a node cannot sign is that it does not know our token.

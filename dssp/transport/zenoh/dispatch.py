@@ -1,27 +1,19 @@
 """Requests from other nodes, handed to this node's services in time or not at all."""
 
-import time
-from typing import Any
-
 from dssp.access import Caller
 from dssp.codec import json
-from dssp.core.call import Call
-from dssp.core.contract import Operation
+from dssp.core.call import Call, Stamp
+from dssp.core.clock import instant
 from dssp.core.endpoint import Request as Message
-from dssp.core.faults import Fault, Refused, TooLarge
+from dssp.core.faults import Fault, TooLarge
 from dssp.core.generic import Named
 from dssp.core.host import Host
-from dssp.core.messages import Command, Media, Stop
+from dssp.core.messages import Command, Media
 from dssp.core.node import Node
+from dssp.transport.stamps import is_stop, received
 from dssp.transport.zenoh.exchange import Outcome, faulted
 from dssp.transport.zenoh.frames import Answer, Request
-from dssp.transport.zenoh.origins import Origin, Origins
-
-
-def is_stop(service: str, name: str, operation: Operation | None) -> bool:
-    if operation is not None and issubclass(operation.cls, Stop):
-        return True
-    return name == ("Engage" if service == "estop" else "Halt")
+from dssp.transport.zenoh.origins import Origins
 
 
 class Dispatcher:
@@ -36,22 +28,20 @@ class Dispatcher:
             caller = caller.acting_for(*request.caller)
         operation = host.type.operations.get(request.message)
         if not request.origin or operation is None or operation.verb.safe:
-            return await self._apply(host, request, payload, caller, None)
+            return await self._apply(host, request, payload, caller)
         origin = self._origins.of(holder, request)
         if (first := origin.begin(request)) is not None:
             return await first
         outcome = _INTERRUPTED
         try:
-            outcome = await self._apply(host, request, payload, caller, origin)
+            outcome = await self._apply(host, request, payload, caller)
         except Fault as fault:
             outcome = faulted(fault)
         finally:
             origin.end(request, outcome)
         return outcome
 
-    async def _apply(
-        self, host: Host, request: Request, payload: bytes, caller: Caller, origin: Origin | None
-    ) -> Outcome:
+    async def _apply(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Outcome:
         node, limits = self._node, self._node.limits
         if len(payload) > limits.body_bytes:
             raise TooLarge(f"the body is over {limits.body_bytes} bytes (limit body_bytes)")
@@ -61,23 +51,15 @@ class Dispatcher:
         if request.verb is not None and (operation is None or operation.verb.name != request.verb):
             node.authorize(caller, host.name, request.verb, request.message)
             host.type.operation(request.message, request.verb)  # raises the fault that fits
-        lifetime = request.timeout
         is_command = operation is not None and issubclass(operation.cls, Command)
-        if is_stop(host.name, request.message, operation):
-            lifetime = None  # better late than never
-            if origin is not None:
-                origin.last_stops[host.name] = max(request.id, origin.last_stops.get(host.name, 0))
-        elif operation is not None and _sets_going(host, operation, body):
-            if origin is not None and request.id < origin.last_stops.get(host.name, 0):
-                raise Refused(f"{host.name} was told to stop after this was sent")
-            if host.guard is not None and (limit := host.head.command_timeout):
-                lifetime = limit if lifetime is None else min(lifetime, limit)
-        deadline = None
-        if lifetime is not None and request.sent is not None:
-            deadline = node.clock.now() + request.sent + lifetime - time.monotonic()
         call = Call(
-            caller, request.lease, request.if_match, deadline, request.idempotency_key, request.via
+            caller, request.lease, request.if_match, None, request.idempotency_key, request.via
         )
+        if request.sent is not None:
+            call.stamp = _stamp_of(request)
+            # A stop is better late than never.
+            if request.timeout is not None and not is_stop(host.name, request.message, operation):
+                call.deadline = node.clock.now() + request.sent + request.timeout - instant()
         reply = await node.request(request.service, message, call)
         if is_command and host.guard is not None:
             self._commands[host] = request.origin, host.guard.commanded_at
@@ -97,21 +79,14 @@ class Dispatcher:
             guard = host.guard
             if guard is not None and when is not None and guard.commanded_at == when:
                 reason = f'node "{origin.partition("/")[0]}", which commanded it, is unreachable'
-                host.log.warning("%s stopped: %s", host.name, reason)
                 guard.halt(reason, overtake=False)
+                host.log.warning("%s stopped: %s", host.name, reason)
 
 
 _INTERRUPTED = faulted(Fault("the request was interrupted", maybe_applied=True))
 
 
-def _sets_going(host: Host, operation: Operation, body: Any) -> bool:
-    """Whether a request could start something moving, and so is worse late than lost."""
-    if issubclass(operation.cls, Command):
-        try:
-            command: Any = operation.parse(body)
-        except Fault:
-            return False  # the core refuses it, once it has checked the caller
-        return bool(command.moves())
-    if host.guard is not None and operation.generic and operation.verb.generates_event:
-        return not (isinstance(body, dict) and body.keys() == {"command_timeout"})
-    return host.name == "estop" and operation.name == "Release"
+def _stamp_of(request: Request) -> Stamp:
+    if (more := request.stamp) is None:
+        return received(request.sent)
+    return received(more.first_sent, more.since, more.began, more.owner, more.sender, more.intent)

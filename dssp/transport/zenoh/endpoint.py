@@ -13,7 +13,7 @@ from dssp.core.faults import Fault, InvalidValue, ServiceFailed, Unreachable
 from dssp.core.generic import Get, Named, WatchOptions
 from dssp.core.messages import Command, Media
 from dssp.core.subscription import Subscription
-from dssp.transport.zenoh.dispatch import is_stop
+from dssp.transport.stamps import is_stop
 from dssp.transport.zenoh.frames import Answer, Request, Route
 from dssp.transport.zenoh.transport import Transport
 
@@ -49,6 +49,8 @@ class ZenohEndpoint(Endpoint):
         again = operation is not None and not issubclass(operation.cls, Command)
         timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
         request.timeout = timeout
+        if call.stamp is not None and self.peer.channel is not None:
+            request.stamp = self.peer.channel.stamped(call.stamp)
         if call.deadline is not None:
             request.timeout = min(timeout, call.deadline - self._transport.node.clock.now())
         try:

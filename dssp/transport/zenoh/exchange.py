@@ -1,10 +1,10 @@
 """One request that this node has been sent, and the way to answer it."""
 
-import time
 from collections.abc import Callable
 
 import zenoh
 
+from dssp.core.clock import instant
 from dssp.core.faults import Fault
 from dssp.transport.zenoh import frames
 from dssp.transport.zenoh.frames import Answer, Request
@@ -22,7 +22,7 @@ def _has_given_up(request: Request) -> bool:
     """Pictures that nobody waits for any more must not queue up in front of those they do."""
     if request.sent is None or request.timeout is None or request.attempt:
         return False
-    return time.monotonic() > request.sent + request.timeout + 1
+    return instant() > request.sent + request.timeout + 1
 
 
 class Exchange:
@@ -60,7 +60,7 @@ class Exchange:
         request, query, network = self.request, self.query, self._network
         if query is None:
             return
-        answer.id, answer.now, answer.part = request.id, time.monotonic(), self._parts
+        answer.id, answer.now, answer.part = request.id, instant(), self._parts
         self._parts += 1
         header = frames.encode_header(answer)
         if self.secret is not None:

@@ -16,6 +16,17 @@ Route = Literal["stop", "quick", "ordered", "events", "bulk"]
 Action = Literal["send", "hello", "line", "follow", "collect", "unfollow", "estop"]
 
 
+class Stamped(msgspec.Struct, omit_defaults=True, gc=False):
+    """What a request's stamp says beyond `sent`. The times are on the receiver's clock."""
+
+    since: float | None = None
+    began: float | None = None
+    first_sent: float | None = None  # by the client whose request this passes on
+    owner: str = ""
+    sender: str = ""
+    intent: str = ""
+
+
 class Request(msgspec.Struct, omit_defaults=True, gc=False):
     service: str = ""
     message: str = ""
@@ -28,6 +39,7 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     run: str = ""  # of the receiver
     sent: float | None = None  # on the receiver's clock
     timeout: float | None = None
+    stamp: Stamped | None = None
     lease: str = ""
     if_match: Sequence[str] | None = None
     idempotency_key: str | None = None
@@ -53,6 +65,7 @@ class Greeting(msgspec.Struct):
     uptime: float
     name_taken: bool = False  # another node had the asker's name first
     certificate: str | None = None  # the name by which the asker's link has a role
+    clock: str = ""  # the same for processes that share their clock
 
 
 class Following(msgspec.Struct):

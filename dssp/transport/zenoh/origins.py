@@ -1,4 +1,4 @@
-"""What a server remembers of each node that calls it, to apply its requests once and in order."""
+"""What a server remembers of each node that calls it, to apply its requests once."""
 
 import asyncio
 from collections import OrderedDict
@@ -22,7 +22,6 @@ class Origin:
     def __init__(self, forgotten: int) -> None:
         self._outcomes: OrderedDict[int, Outcome | list[asyncio.Future[Outcome]]] = OrderedDict()
         self._forgotten = forgotten
-        self.last_stops: dict[str, int] = {}
 
     def begin(self, request: Request) -> asyncio.Future[Outcome] | None:
         """None for a new request, which must then `end`. For a repeat, the first one's outcome."""

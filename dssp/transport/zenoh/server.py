@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
@@ -10,9 +9,11 @@ import msgspec
 import zenoh
 
 from dssp.access import Caller
+from dssp.core.clock import instant
 from dssp.core.faults import Fault, InvalidValue, Refused, ServiceFailed, Unauthorized, Unreachable
 from dssp.core.host import Host
 from dssp.core.node import Node
+from dssp.transport.far_clock import clock_id
 from dssp.transport.zenoh import frames
 from dssp.transport.zenoh.admission import identify_unsigned
 from dssp.transport.zenoh.dispatch import Dispatcher
@@ -88,7 +89,7 @@ class Server:
             raise Refused("only a node has a line")
 
     def _verify(self, exchange: Exchange, proof: bytes, header: bytes, payload: bytes) -> None:
-        request, now = exchange.request, time.monotonic()
+        request, now = exchange.request, instant()
         secret = Secret.recover(proof, header, payload, self._access.digests())
         if secret is None:
             raise self._access.refuse(
@@ -118,6 +119,7 @@ class Server:
         node, _, run = request.origin.partition("/")
         network = self._network
         greeting = Greeting(frames.VERSION, network.run, network.uptime, self.is_twin(node, run))
+        greeting.clock = clock_id()
         if names := self._access.common_names():
             # Only a hint: it is Zenoh's access control that holds a caller to its certificate.
             links = network.sessions["@call"].info.links()

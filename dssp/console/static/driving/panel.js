@@ -73,11 +73,12 @@ export function drivePanel(drive, signal) {
   }
 
   every(REPEAT_MS, signal, steer);
-  // A brief stop refuses no command, and may reach the page only as its release.
-  let stopKnown = false;
-  follow("estop", signal, ({ engaged }) => {
-    if (engaged || stopKnown) letGo();
-    stopKnown = true;
+  // A stop has ended the lease. A brief one may reach the page only as its release.
+  let wasEngaged = null;
+  follow("estop", signal, ({ engaged }, { message }) => {
+    if (engaged || (wasEngaged === false && message === "Release")) pilot.handBack();
+    else if (wasEngaged !== null) letGo();
+    wasEngaged = engaged;
   });
   // The lease stays while the user looks elsewhere, so that nothing else starts to drive.
   addEventListener("blur", letGo, { signal });

@@ -12,6 +12,7 @@ export class Pilot {
   #asking = false;
   #unanswered = 0;
   #moving = false;
+  #since; // when it last set off: a stop after that refuses the commands that keep it going
   #onChange;
 
   /** `onChange(trouble)` is called when control is gained or lost, or a command is refused. */
@@ -62,6 +63,7 @@ export class Pilot {
     if (!this.#lease || this.#unanswered > 1) return;
     const turn = left * 0.6;
     const scale = power / Math.max(1, Math.abs(forward) + Math.abs(turn));
+    if (!this.#moving) this.#since = node.now();
     this.#moving = true;
     this.#send("SetDrivePower", {
       left_wheel_power: (forward - turn) * scale,
@@ -76,7 +78,9 @@ export class Pilot {
 
   async #send(message, body) {
     this.#unanswered++;
-    await node.call(this.drive, message, body).catch((error) => this.#onChange(error.message));
+    await node
+      .call(this.drive, message, body, { since: this.#since })
+      .catch((error) => this.#onChange(error.message));
     this.#unanswered--;
   }
 }

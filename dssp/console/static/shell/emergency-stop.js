@@ -1,4 +1,4 @@
-// The emergency stop's button, and a banner while it is engaged.
+// The emergency stop's button, and a banner while it is engaged or waits for a trigger.
 
 import { h, icon, setText } from "../dom.js";
 import { follow, node, request } from "../node.js";
@@ -12,6 +12,12 @@ export function emergencyStop(banners, signal) {
     {},
     h("span", {}, h("strong", {}, "Emergency stop engaged. "), reason),
     h("button", { type: "button", onclick: release }, "Release"),
+  );
+  const awaited = h("span");
+  const waiting = h(
+    "div.banner.warn",
+    {},
+    h("span", {}, h("strong", {}, "Waiting for an emergency stop trigger. "), awaited),
   );
   const failure = h("div.banner.bad");
 
@@ -45,6 +51,9 @@ export function emergencyStop(banners, signal) {
     button.classList.toggle("engaged", state.engaged);
     if (!state.engaged) engaged.remove();
     else if (!engaged.isConnected) banners.prepend(engaged);
+    setText(awaited, `Nothing moves until there is word from ${state.waiting_for.join(", ")}.`);
+    if (!state.waiting_for.length) waiting.remove();
+    else if (!waiting.isConnected) banners.append(waiting);
   });
   return button;
 }

@@ -1,0 +1,89 @@
+"""Working out a request's `Stamp` from the code that makes it.
+
+An author never sees a stamp. A command that a handler sends is as old as the request that the
+handler is answering, and one that an actuator sends to its parts is as old as the command that it
+is carrying out. So a stop ends a whole chain of calls, wherever in it the command has got to.
+"""
+
+import contextvars
+import dataclasses
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from .call import Stamp
+from .clock import instant
+from .turn import FREE, Turn, current
+
+if TYPE_CHECKING:
+    from .host import Host
+
+
+@dataclasses.dataclass(slots=True)
+class Sender:
+    """Some tasks of one service: `run()` and what it spawns, or what one handler spawns."""
+
+    host: "Host"
+    id: str
+    #: When an emergency stop came while the service was down. Its commands count as older than
+    #: that until one has been refused, so a restart cannot carry it past the stop unawares.
+    missed_stop: float | None = None
+
+
+sender: contextvars.ContextVar[Sender | None] = contextvars.ContextVar("sender", default=None)
+
+
+def note_told() -> None:
+    """The calling task is about to get `EmergencyStopped`."""
+    if (who := sender.get()) is not None:
+        who.missed_stop = None
+
+
+def new_stamp() -> Stamp:
+    """For a request that the calling code makes now."""
+    return _made_in(current.get(), instant())
+
+
+def stamp_of(turn: Turn) -> Stamp:
+    """Of the request that a turn answers. Call it in the task that made the request."""
+    if turn.call.stamp is not None:
+        return turn.call.stamp
+    sent = turn.arrived
+    if turn.parent is None and turn.call.caller is not None:
+        sent = turn.host.node.safety.earliest_sending(sent)
+    return _made_in(turn.parent, sent)
+
+
+def passed_on(turn: Turn) -> Stamp:
+    """For the requests that a handler makes on behalf of its caller, as one sequence."""
+    asked = stamp_of(turn)
+    return asked if asked.owner else replace(asked, owner=f"{turn.host.node.id}-{turn.arrived!r}")
+
+
+def _made_in(handler: Turn | None, now: float) -> Stamp:
+    if handler is None or not handler.open or handler.mode == FREE:
+        return _made_in_task(now)
+    host = handler.host
+    if host.guard is not None:
+        return _made_by_actuator(host, stamp_of(handler), now)
+    if host.type.cls.delegates:  # the time that the request spent on its way here still counts
+        asked = passed_on(handler)
+        return replace(asked, sent=asked.sent + now - handler.arrived)
+    # Any other handler has commands of its own to give, and may well give one after a halt.
+    asked = stamp_of(handler)
+    return Stamp(asked.began, now, now, asked.owner, asked.sender, asked.intent)
+
+
+def _made_in_task(now: float) -> Stamp:
+    who = sender.get()
+    if who is None:
+        return Stamp(now, now, now)
+    if (guard := who.host.guard) is not None:
+        return _made_by_actuator(who.host, guard.stamp or Stamp(now, now, now), now)
+    return Stamp(who.missed_stop or now, now, now, sender=who.id)
+
+
+def _made_by_actuator(host: "Host", asked: Stamp, now: float) -> Stamp:
+    # Whether the command came after the last Release was judged when this actuator took it.
+    since = max(asked.since, host.node.safety.releases.latest.at)
+    return Stamp(asked.began, since, now, host.feed.epoch, asked.sender, "", asked.from_afar)

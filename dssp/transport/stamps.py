@@ -1,0 +1,139 @@
+"""Stamps between processes, and the two HTTP headers that carry them for JSON and SOAP alike.
+
+    DSSP-Stamp: clock=5f0c2a91be07, sent=812.402, since=809.117
+    DSSP-Clock: 5f0c2a91be07 812.403
+
+A request gives its times on the node's clock, which every reply to a stamped request tells.
+"""
+
+import contextlib
+import functools
+import math
+import re
+import time
+from collections.abc import Awaitable, Callable, Mapping
+
+from dssp.core.call import DEFAULT_TIMEOUT, Call, Stamp
+from dssp.core.clock import instant
+from dssp.core.contract import Operation
+from dssp.core.faults import Fault, InvalidValue, Unreachable
+from dssp.core.messages import Stop
+from dssp.core.tracking import CANCEL
+from dssp.transport.far_clock import FarClock, clock_id
+
+STAMP, CLOCK = "DSSP-Stamp", "DSSP-Clock"
+
+_FRESH_SECONDS = 30.0  # by when drift may have taken 30 ms from a command's time
+_TIMES = ("began", "since", "sent")
+_NAMES = ("owner", "sender", "intent")
+_WORD = re.compile(r"[\w.+-]{0,64}", re.ASCII)
+
+
+def is_stop(service: str, name: str, operation: Operation | None) -> bool:
+    """Whether a request only ever stops things, and so must wait for nothing."""
+    if operation is not None and issubclass(operation.cls, Stop):
+        return True
+    return name in ("Halt", "AllStop", CANCEL) or (name, service) == ("Engage", "estop")
+
+
+def received(
+    sent: float | None,
+    since: float | None = None,
+    began: float | None = None,
+    owner: str = "",
+    sender: str = "",
+    intent: str = "",
+    from_afar: bool = True,
+) -> Stamp:
+    """A stamp from what a client has said. No time in it is later than now, or than the next."""
+    if not all(map(_WORD.fullmatch, (owner, sender, intent))):
+        raise InvalidValue("a name in a stamp has up to 64 letters and digits")
+    now = instant()
+    sent = now if sent is None else min(sent, now)
+    since = sent if since is None else min(since, sent)
+    began = since if began is None else min(began, since)
+    return Stamp(began, since, sent, owner, sender, intent, from_afar)
+
+
+def read_stamp(header: str) -> Stamp:
+    members = dict(member.strip().partition("=")[::2] for member in header.split(","))
+    times = {name: _time(name, members[name]) for name in _TIMES if name in members}
+    if times and members.get("clock") != clock_id():  # as after a reboot: it may be of any age
+        times = {"sent": -math.inf}
+    sent, since, began = map(times.get, reversed(_TIMES))
+    owner, sender, intent = (members.get(name, "") for name in _NAMES)
+    return received(sent, since, began, owner, sender, intent)
+
+
+def _time(name: str, text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if not math.isnan(seconds := float(text)):
+            return seconds
+    raise InvalidValue(f"{STAMP}: {name} must be a number of seconds, not {text[:40]!a}")
+
+
+def clock_header() -> str:
+    return f"{clock_id()} {instant()!r}"
+
+
+class NodeClock:
+    """The clock of a node that is reached over HTTP."""
+
+    def __init__(self) -> None:
+        self._id: str | None = None  # "" if the server does not tell its time
+        self._clock = FarClock()
+        self._heard = (-math.inf, -math.inf)  # on both our clocks, since one stops during sleep
+
+    @property
+    def is_stale(self) -> bool:
+        if self._id == "" or self._clock.is_ours:
+            return False
+        return max(instant() - self._heard[0], time.time() - self._heard[1]) > _FRESH_SECONDS
+
+    async def prepare(self, call: Call, ask: Callable[[float], Awaitable[object]]) -> float:
+        """Before a write that is no stop, `ask` anything of the node if its time is in doubt.
+
+        Gives the seconds that are left for the write.
+        """
+        timeout, started = DEFAULT_TIMEOUT if call.timeout is None else call.timeout, instant()
+        if call.stamp is None or not self.is_stale:
+            return timeout
+        try:
+            await ask(timeout)
+        except Fault as fault:  # a refusal tells the time as well as an answer does
+            if isinstance(fault, Unreachable) and self.is_stale:
+                raise
+        return round(max(timeout - (instant() - started), 0.001), 3)
+
+    def headers(self, stamp: Stamp | None) -> dict[str, str]:
+        if stamp is None:
+            return {STAMP: "clock=?"} if self.is_stale else {}
+        members = {"clock": self._id or "?"}
+        if self._id:
+            far = self._clock.translate(stamp)
+            members |= {name: repr(getattr(far, name)) for name in _TIMES}
+        members |= {name: text for name in _NAMES if (text := getattr(stamp, name))}
+        return {STAMP: ", ".join(map("=".join, members.items()))}
+
+    def observe(self, status: int, headers: Mapping[str, str], asked: float) -> None:
+        """Take in the reply to a request that had a stamp, and was sent at `asked`."""
+        name, _, text = headers.get(CLOCK, "").partition(" ")
+        try:
+            theirs, now = float(text), instant()
+        except ValueError:
+            if self._id is None and status < 502:  # or else it is a proxy that has lost the node
+                self._id = ""
+            return
+        if not (math.isfinite(theirs) and name and _WORD.fullmatch(name)):
+            return
+        if name != self._id:
+            self._id, self._clock = name, FarClock()
+        self._clock.identify(name, theirs, asked, now)
+        self._clock.observe(theirs, now)
+        self._heard = now, time.time()
+
+
+@functools.lru_cache(maxsize=1024)
+def clock_of(origin: str) -> NodeClock:
+    """One for each node, so that a command after this process's own Halt is known to be after."""
+    return NodeClock()
