@@ -1,6 +1,6 @@
 import asyncio
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import dssp
 from dssp import Field
@@ -9,6 +9,7 @@ from ._moves import CONTROL_PERIOD, Progress, Stage, clamp
 
 _CONTRACT = "urn:dssp:joint"
 _SETTLING_TIME = 1.0
+_NO_POSITION = "its position reading is not a finite number. Check its sensor"
 
 
 class JointState(dssp.ActuatorState, namespace=_CONTRACT):
@@ -28,6 +29,15 @@ class JointState(dssp.ActuatorState, namespace=_CONTRACT):
             raise ValueError("min_position must not be above max_position")
 
 
+def _within_limits(state: JointState, position: float) -> float:
+    """The nearest position that the limits allow."""
+    return min(state.max_position, max(state.min_position, position))
+
+
+def _allows(state: JointState, position: float) -> bool:
+    return state.min_position <= position <= state.max_position
+
+
 class MoveJoint(dssp.Move):
     """Turn to a position within the joint's limits, and hold it."""
 
@@ -42,6 +52,9 @@ class Joint(dssp.Actuator[JointState]):
     and a joint whose controller dies stays where it is. An implementation provides
     `apply_position`. One that measures its position sets `measures`, calls `report` from
     `on_start` on, and holds the measured position in `make_safe`.
+
+    Every setpoint lies within the limits as they are at that moment. A joint that is found outside
+    them stays there until it is told to move, and that move begins at the nearest limit.
     """
 
     contract = _CONTRACT
@@ -50,7 +63,25 @@ class Joint(dssp.Actuator[JointState]):
     __setpoint: float | None = None
     __speed = 0.0
     __origin = 0.0
+    __patience = _SETTLING_TIME
     __ramp: asyncio.Task[None] | None = None
+    __started = False
+    __position_lost = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls).get("on_start")
+
+        # Wrapped, because an implementation's on_start need not call the contract's.
+        async def on_start(self: Joint) -> None:
+            if not self.__started:
+                self.__started = True
+                rest = _within_limits(self.state, 0.0)
+                if rest != 0:
+                    self.change(position=rest, target_position=rest)
+            await (own(self) if own else super(cls, self).on_start())
+
+        cls.on_start = on_start  # type: ignore[method-assign, assignment]
 
     async def apply_position(self, position: float) -> None:
         """Go to this setpoint, in radians, or raise a Fault."""
@@ -60,9 +91,17 @@ class Joint(dssp.Actuator[JointState]):
         """A servo holds its last setpoint by itself."""
 
     def report(self, position: float) -> None:
-        """Publish the measured position, in radians."""
+        """Publish the measured position, in radians. NaN or infinity fails the joint."""
+        self.__position_lost = not math.isfinite(position)
+        if self.__position_lost:
+            # It stays out of the state, from where `make_safe` might send it to the device.
+            if self.state.health == "ok":
+                self.mark_failed(_NO_POSITION)
+            return
         if position != self.state.position:
             self.change(position=position)
+        if self.state.error == _NO_POSITION:
+            self.mark_ok()
 
     @dssp.on
     async def move_joint(self, request: MoveJoint) -> None:
@@ -70,6 +109,11 @@ class Joint(dssp.Actuator[JointState]):
         self.__check(request)
         self.__speed = min(request.speed or math.inf, state.max_speed)
         self.__origin = state.position
+        # From outside its limits, the joint has further to go than its setpoints have.
+        way_back = abs(state.position - _within_limits(state, state.position))
+        self.__patience = _SETTLING_TIME + way_back / state.max_speed
+        if self.__setpoint is not None:  # The limits may have changed since it was sent.
+            self.__setpoint = _within_limits(state, self.__setpoint)
         self.change(target_position=request.position, move_joint_stage="Started", progress=0.0)
         if self.__ramp is None or self.__ramp.done():
             self.__ramp = self.spawn(self.__approach())
@@ -78,23 +122,30 @@ class Joint(dssp.Actuator[JointState]):
         if self.__ramp is not None:
             self.__ramp.cancel()
         self.__ramp = self.__setpoint = None
-        if self.state.move_joint_stage == "Started":
-            self.change(move_joint_stage="Canceled", target_position=self.state.position)
+        state = self.state
+        if state.move_joint_stage == "Started":
+            target = _within_limits(state, state.position)
+            self.change(move_joint_stage="Canceled", target_position=target)
 
     def __check(self, request: MoveJoint) -> None:
         state = self.state
         if state.passive:
             raise dssp.Refused(f"{self.name} is passive: move it by hand, or set passive = false")
-        if not state.min_position <= request.position <= state.max_position:
+        if not _allows(state, request.position):
             raise dssp.InvalidValue(
                 f"{request.position:g} is outside the limits of {self.name}, "
                 f"{state.min_position:g} to {state.max_position:g} rad",
                 path="/position",
             )
+        self.__check_position()
+
+    def __check_position(self) -> None:
+        if self.__position_lost or not math.isfinite(self.state.position):
+            raise dssp.Unreachable(f"{self.name} has failed: {_NO_POSITION}")
 
     async def __approach(self) -> None:
         waited, mark = 0.0, self.state
-        while waited < _SETTLING_TIME:
+        while waited < self.__patience:
             await self.clock.sleep(CONTROL_PERIOD)
             try:
                 arrived = await self.__advance()
@@ -121,11 +172,21 @@ class Joint(dssp.Actuator[JointState]):
 
     async def __advance(self) -> bool:
         """Send the next setpoint, and say whether it was the target."""
-        state = self.state
-        start = state.position if self.__setpoint is None else self.__setpoint
+        self.__check_position()
+        state, start = self.state, self.__setpoint
+        if start is None:
+            start = _within_limits(state, state.position)
+        # A setpoint lies between these two, so this keeps it within the limits.
+        if not (_allows(state, start) and _allows(state, state.target_position)):
+            raise dssp.Refused(
+                f"the move no longer fits its limits, "
+                f"{state.min_position:g} to {state.max_position:g} rad"
+            )
         gap, stride = state.target_position - start, self.__speed * CONTROL_PERIOD
         setpoint = state.target_position if abs(gap) <= stride else start + clamp(gap, stride)
         await self.apply_position(setpoint)
+        if self.__ramp is not asyncio.current_task():
+            raise asyncio.CancelledError  # It was halted from inside `apply_position`.
         self.__setpoint = setpoint
         if not self.measures:
             self.report(setpoint)

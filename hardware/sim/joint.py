@@ -35,7 +35,7 @@ class SimJoint(Resident, Joint):
 
     def join(self) -> None:
         state = self.state
-        rest = min(max(0.0, state.min_position), state.max_position)
+        rest = state.position  # The contract starts it within its limits.
         parent = self.parent.name if self.parent else None
         self.link = self.link or Link(
             (state.x, state.y, state.yaw), parent, state.length, state.lag, rest, rest
@@ -58,5 +58,5 @@ class SimJoint(Resident, Joint):
         self.home.wake()
 
     def make_safe(self) -> None:
-        if self.link is not None:
+        if self.link is not None:  # Even outside its limits: a halt moves nothing.
             self.link.target = self.link.angle

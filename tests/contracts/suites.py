@@ -173,6 +173,22 @@ class JointSuite:
                     await r.service.set(**{field: 1.0})
             assert await r.output() == r.near(0.2)
 
+    @pytest.mark.parametrize(("lowest", "highest"), [(0.5, 0.9), (-0.9, -0.5)])
+    async def test_a_joint_whose_limits_exclude_zero_enters_them_and_stays(
+        self, rig, lowest, highest
+    ):
+        async with rig(min_position=lowest, max_position=highest, max_speed=0.5) as r:
+            state = await r.until(lambda state: True)
+            assert lowest <= state.target_position <= highest
+            before, seen = await r.output(), []
+            await r.service.send(MoveJoint(position=(lowest + highest) / 2))
+            while (state := await r.service.get()).move_joint_stage == "Started":
+                seen.append(await r.output())
+                await r.bench.advance(0.01)
+            assert state.move_joint_stage == "Completed"
+            allowed = pytest.approx((lowest + highest) / 2, abs=0.2 + r.tolerance)
+            assert [angle for angle in seen if angle not in (r.near(before), allowed)] == []
+
     async def test_no_request_moves_the_joint_faster_than_its_limit(self, rig):
         async with rig(max_speed=1.0) as r:
             await self.move_to(r, 0.0)
