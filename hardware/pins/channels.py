@@ -1,5 +1,6 @@
 """How parts are driven, given any board that can set and watch pins."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -86,24 +87,31 @@ class PulseScale:
         fraction = min(1.0, max(0.0, 0.5 + position / self.travel))
         return self.shortest + fraction * (self.longest - self.shortest)
 
+    def pulse_within(self, position: float, lowest: float, highest: float) -> float:
+        """The pulse in whole microseconds, so that no board rounds it past these limits."""
+        exact, low, high = (self.pulse(angle) * 1e6 for angle in (position, lowest, highest))
+        either_side = math.floor(exact), math.ceil(exact)
+        allowed = [width for width in either_side if low <= width <= high] or either_side
+        return min(allowed, key=lambda width: abs(width - exact)) / 1e6
+
 
 class HobbyServo(Channel[PinBoard, float, None]):
-    """Takes a position. It gets no pulses until the first, and holds the last."""
+    """Takes a pulse width, in seconds. It gets no pulses until the first, and holds the last."""
 
-    def __init__(self, pin: int, scale: PulseScale) -> None:
+    def __init__(self, pin: int, shortest: float, longest: float) -> None:
         super().__init__()
         self._pin = pin
-        self._scale = scale
-        self._position: float | None = None
+        self._range = shortest, longest
+        self._pulse: float | None = None
 
     def setup(self, connection: PinBoard) -> None:
-        connection.use_servo(self, self._pin, self._scale.shortest, self._scale.longest)
-        if self._position is not None:
-            self.write(connection, self._position)
+        connection.use_servo(self, self._pin, *self._range)
+        if self._pulse is not None:
+            self.write(connection, self._pulse)
 
     def write(self, connection: PinBoard, output: float) -> None:
-        self._position = output
-        connection.set_pulse(self._pin, self._scale.pulse(output))
+        self._pulse = output
+        connection.set_pulse(self._pin, output)
 
     def read(self, connection: PinBoard) -> None:
         self.report(None)

@@ -101,16 +101,12 @@ class HobbyJoint(Wired, Joint):
 
     def _make_channel(self) -> AnyChannel:
         state = self.state
-        return HobbyServo(state.pin, PulseScale(state.min_pulse, state.max_pulse, state.travel))
-
-    async def on_start(self) -> None:
-        # Nobody knows where it is, but its first move must start within the limits.
-        start = min(self.state.max_position, max(self.state.min_position, 0.0))
-        self.change(position=start, target_position=start)
-        await super().on_start()
+        return HobbyServo(state.pin, state.min_pulse, state.max_pulse)
 
     async def apply_position(self, position: float) -> None:
-        self._send(position)
+        state = self.state
+        scale = PulseScale(state.min_pulse, state.max_pulse, state.travel)
+        self._send(scale.pulse_within(position, state.min_position, state.max_position))
 
 
 class SwitchesState(ContactSensorArrayState):

@@ -4,6 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from typing import NamedTuple
 
 from ..link.driver import Channel, ChannelError
 from .bus import ServoBus
@@ -65,8 +66,21 @@ class _Checkup:
         return self._slot != last
 
 
-class ServoJoint(Channel[ServoBus, float, float]):
-    """Takes and reports positions, in radians from `center`."""
+class Setpoint(NamedTuple):
+    """A position, with the joint's limits and tolerance at that moment, all in radians."""
+
+    position: float
+    min_position: float
+    max_position: float
+    tolerance: float
+
+
+class ServoJoint(Channel[ServoBus, Setpoint, float]):
+    """Takes setpoints and reports positions, in radians from `center`.
+
+    Two pairs of limits apply. The servo's own bound every goal. The joint's bound every goal that
+    moves it: at a start or a halt it is held where it stands, even if that is outside them.
+    """
 
     def __init__(
         self, servo: Servo, *, center: int, reverse: bool, max_speed: float, passive: bool
@@ -80,11 +94,11 @@ class ServoJoint(Channel[ServoBus, float, float]):
         self._passive = passive
         self._limits = 0, 0
         self._ticks = 0
-        self._moved = False
+        self._setpoint: Setpoint | None = None  # The last one since it started or was halted.
 
     def setup(self, connection: ServoBus) -> None:
         connection.join(self._servo.id, self)
-        self._moved = False
+        self._setpoint = None
         if self._passive:
             self._servo.start_limp(connection)
             return
@@ -97,26 +111,51 @@ class ServoJoint(Channel[ServoBus, float, float]):
             )
         self._servo.power_on_at(connection, self._within_limits(self._ticks))
 
-    def write(self, connection: ServoBus, output: float) -> None:
-        self._moved = True
-        self._move(connection, round(self._center + output * self._ticks_per_radian))
+    def write(self, connection: ServoBus, output: Setpoint) -> None:
+        goal = self._goal(output.position, output)
+        reachable = self._within_limits(goal)
+        if reachable != goal and not self._allows(reachable, output):
+            lowest, highest = self._limits
+            raise ChannelError(
+                f"the limits stored in servo {self._servo.id}, {lowest} to {highest} ticks, allow "
+                "no position from min_position to max_position. Check those, and its `center`"
+            )
+        self._setpoint = output
+        self._move(connection, goal)
 
     def rest(self, connection: ServoBus) -> None:
         # Only once for each move: a loaded joint would sag a little further every time.
-        if self._moved:
-            self._moved = False
-            connection.defer(self._hold)
+        last, self._setpoint = self._setpoint, None
+        if last is not None:
+            connection.defer(lambda bus: self._hold(bus, last))
 
-    def _hold(self, connection: ServoBus) -> None:
+    def _hold(self, connection: ServoBus, last: Setpoint) -> None:
         with suppress(ChannelError):  # Then the last position known will have to do.
             self._ticks = self._servo.sample(connection)
-        self._move(connection, self._ticks)
+        position = self._radians(self._ticks)
+        nearest = min(last.max_position, max(last.min_position, position))
+        # A load pulls a joint at its limit a little past it. A goal there would let it sag further.
+        at_limit = 0 < abs(position - nearest) <= last.tolerance
+        self._move(connection, self._goal(nearest, last) if at_limit else self._ticks)
 
     def read(self, connection: ServoBus) -> None:
         self._ticks = self._servo.sample(connection)
         if not self._passive and self._checkup.is_due():
             self._servo.check(connection)
-        self.report((self._ticks - self._center) / self._ticks_per_radian)
+        self.report(self._radians(self._ticks))
+
+    def _radians(self, ticks: int) -> float:
+        return (ticks - self._center) / self._ticks_per_radian
+
+    def _allows(self, ticks: int, limits: Setpoint) -> bool:
+        return limits.min_position <= self._radians(ticks) <= limits.max_position
+
+    def _goal(self, position: float, limits: Setpoint) -> int:
+        """The nearest tick within the joint's limits, unless they lie between two ticks."""
+        exact = self._center + position * self._ticks_per_radian
+        either_side = math.floor(exact), math.ceil(exact)
+        allowed = [ticks for ticks in either_side if self._allows(ticks, limits)] or either_side
+        return min(allowed, key=lambda ticks: abs(ticks - exact))
 
     def _move(self, connection: ServoBus, ticks: int) -> None:
         self._servo.move(connection, self._within_limits(ticks), self._max_speed)

@@ -9,7 +9,7 @@ from dssp.contracts import Joint, JointState, MotorState
 
 from ..link.driver import AnyChannel
 from ..link.services import LinkedMotor, LinkSharer, PollPeriod, SerialPort, Timeout
-from .channels import Servo, ServoJoint, ServoWheel
+from .channels import Servo, ServoJoint, ServoWheel, Setpoint
 
 ServoId = Annotated[int, Field(ge=0, le=252, doc="The servo's ID on its bus")]
 
@@ -55,7 +55,8 @@ class BusJoint(OnBus, Joint):
         self.report(reading)
 
     async def apply_position(self, position: float) -> None:
-        self._send(position)
+        state = self.state
+        self._send(Setpoint(position, state.min_position, state.max_position, state.tolerance))
 
     def make_safe(self) -> None:
         self._rest()

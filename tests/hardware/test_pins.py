@@ -66,6 +66,14 @@ async def test_a_servo_whose_limits_exclude_zero_is_never_sent_there(gpio):
     assert shortest >= 0.0015 + 0.001 / math.pi
 
 
+@pytest.mark.parametrize("limit", [0.1002, -0.1002])  # 31.9 microseconds from the middle
+async def test_a_pulse_at_a_limit_is_a_whole_microsecond_inside_it(gpio, limit):
+    parts = gpio.parts("joint", min_position=-abs(limit), max_position=abs(limit))
+    async with start(parts) as bench:
+        await bench["it"].send(MoveJoint(position=limit))
+        await eventually(lambda: gpio.pulse(9), near(0.0015 + math.copysign(31e-6, limit), 1e-9))
+
+
 @on_both_boards
 async def test_a_tap_shorter_than_a_poll_is_not_missed(device):
     async with start(device.parts("bumper", sensors=SWITCH)) as bench:

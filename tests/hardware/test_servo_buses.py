@@ -173,6 +173,64 @@ async def test_the_servos_own_limits_hold_and_one_outside_them_is_not_powered(de
     assert max(value for name, value in device.servo.writes if name == "goal") == 2200
 
 
+def goals(device):
+    return [value for name, value in device.servo.writes if name == "goal"]
+
+
+def completed(state):
+    return state.move_joint_stage == "Completed"
+
+
+@on_both_buses
+@pytest.mark.parametrize("reverse", [False, True])
+async def test_a_goal_is_never_rounded_past_a_limit(device, reverse):
+    limit = 65.9 / 4096 * math.tau
+    parts = device.parts("joint", min_position=-limit, max_position=limit, reverse=reverse)
+    async with start(parts) as bench:
+        for position in (limit, -limit):
+            await bench["it"].send(MoveJoint(position=position))
+            await bench["it"].until(completed)
+            await eventually(device.angle, near(-position if reverse else position, 0.002))
+    assert (min(goals(device)), max(goals(device))) == (2048 - 65, 2048 + 65)
+
+
+@on_both_buses
+async def test_a_joint_outside_its_limits_stays_there_until_it_is_told_to_move(device):
+    device.servo["position"] = 1000
+    async with start(device.parts("joint", min_position=0, max_position=1)) as bench:
+        await bench["it"].send(dssp.Halt())
+        assert (goals(device), device.servo["torque"]) == ([1000], 1)
+        await bench["it"].send(MoveJoint(position=0.2))
+        await bench["it"].until(completed)
+    assert goals(device)[0] == 1000
+    assert min(goals(device)[1:]) >= 2048
+
+
+@on_both_buses
+@pytest.mark.parametrize(("past", "hold"), [(10, 2048), (500, 1548)])
+async def test_a_halt_holds_a_joint_at_a_limit_it_sags_past_but_never_pulls_it_back(
+    device, past, hold
+):
+    async with start(device.parts("joint", min_position=0)) as bench:
+        await bench["it"].send(MoveJoint(position=0))
+        await eventually(lambda: len(goals(device)), 2)
+        await bench["it"].until(completed)
+        device.servo["position"] = 2048 - past
+        await bench["it"].send(dssp.Halt())
+    assert goals(device) == [2048, 2048, hold]
+
+
+@on_both_buses
+async def test_a_joint_whose_limits_the_servo_cannot_reach_is_not_moved(device):
+    device.servo["highest"] = 2200
+    async with start(device.parts("joint", min_position=0.5, max_position=1)) as bench:
+        await bench["it"].send(MoveJoint(position=0.8))
+        state = await bench["it"].until(lambda state: state.halt_reason)
+        assert state.move_joint_stage == "Canceled"
+        assert "allow no position" in state.halt_reason
+    assert set(goals(device)) == {2048}
+
+
 @on_both_buses
 async def test_a_missing_servo_does_not_take_the_others_with_it(device):
     device.hub["state"]["timeout"] = 0.3
