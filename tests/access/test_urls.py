@@ -53,6 +53,31 @@ def test_anything_else_is_refused(url):
     assert POLICY.objection(url, CALLER) is not None
 
 
+@pytest.mark.parametrize(
+    ("prefix", "url", "allowed"),
+    [
+        ("http://hooks.example:8080/", "http://hooks.example:8080/a", True),
+        ("http://hooks.example:8080/", "http://hooks.example:8081/a", False),
+        ("http://hooks.example:8080/", "http://hooks.example:80801/a", False),
+        ("http://hooks.example:8080/", "http://hooks.example/a", False),
+        ("http://hooks.example:8080/", "https://hooks.example:8080/a", False),
+        ("https://hooks.example:8443/", "http://hooks.example:8443/a", False),
+        ("http://hooks.example/", "http://hooks.example:80/a", True),
+        ("http://hooks.example:80/", "http://hooks.example/a", True),
+        ("http://hooks.example", "http://hooks.example:8080/a", False),
+        ("http://hooks.example/", "http://hooks.example:443/a", False),
+        ("http://hooks.example/", "https://hooks.example/a", False),
+        ("https://hooks.example:443/", "https://hooks.example/a", True),
+        ("https://hooks.example/", "https://hooks.example:80/a", False),
+        ("http://127.0.0.1:9000/", "http://localhost:9000/a", True),
+        ("http://127.0.0.1:9000/", "http://localhost:9001/a", False),
+        ("http://[2001:db8::1]:9000/", "http://[2001:db8::1]:9001/a", False),
+    ],
+)
+def test_a_prefix_opens_one_scheme_and_one_port(prefix, url, allowed):
+    assert (UrlPolicy(prefixes=[prefix]).objection(url, CALLER) is None) == allowed
+
+
 def test_a_local_caller_may_say_localhost_but_not_another_loopback_address():
     assert POLICY.objection("http://localhost:9000/", "127.0.0.1") is None
     assert POLICY.objection("http://127.0.0.1:9000/", "::1") is None
