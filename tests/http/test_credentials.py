@@ -16,6 +16,7 @@ from dssp.access import Access, Credentials, Rights, Tls
 from dssp.core.generic import Get
 from dssp.core.virtual import VirtualClock
 from dssp.transport.http.connections import SPARE
+from tests.support.doors import DOORS, enter
 from tests.support.probe import Counter
 from tests.support.web import PATIENCE, client_of, served
 
@@ -173,6 +174,39 @@ async def test_revoking_a_token_cuts_its_streams(tmp_path):
         await socket.receive(PATIENCE)
         assert socket.closed
         (await site.get("counter")).problem(401)
+
+
+@pytest.fixture
+async def shared(tmp_path):
+    """A site, and the tokens of two callers with the same rights."""
+    credentials = Credentials(tmp_path / "access.json")
+    with credentials.editing(create=True):
+        tokens = [credentials.add_token(name, Rights("operate")) for name in ("ann", "bob")]
+    with contextlib.closing(Access(credentials=credentials)) as access:
+        async with served(access=access) as site:
+            yield site, *tokens
+
+
+@pytest.mark.parametrize("kind", DOORS)
+async def test_an_idempotency_key_or_message_id_belongs_to_its_caller(shared, kind):
+    site, ann, bob = shared
+    request = "doc", "InsertEntry", {"path": "/data/-", "value": 1}
+    site.service("doc").change(data=[])
+    for token, entries in ((ann, 1), (bob, 2), (ann, 2), (bob, 2)):
+        async with enter(kind, site, token) as door:
+            assert await door.call(*request, key="urn:example:1") is None
+        assert len(site.service("doc").state.data) == entries
+
+
+@pytest.mark.parametrize("kind", DOORS)
+async def test_a_caller_cannot_use_up_the_key_of_another(shared, kind):
+    site, ann, bob = shared
+    site.service("doc").change(data=[])
+    for value, token in enumerate((ann, bob)):
+        async with enter(kind, site, token) as door:
+            entry = {"path": "/data/-", "value": value}
+            assert await door.call("doc", "InsertEntry", entry, key="urn:example:1") is None
+    assert list(site.service("doc").state.data) == [0, 1]
 
 
 async def test_an_address_off_the_allow_list_gets_nothing():
