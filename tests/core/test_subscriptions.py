@@ -1,7 +1,10 @@
 import pytest
 
 import dssp
+from dssp.core.clock import Clock
+from dssp.core.feed import Mirror
 from dssp.core.generic import WatchOptions
+from dssp.core.shapes import JSON
 from dssp.testing import start
 from tests.support.probe import Counter, Increment, Shelf
 
@@ -36,6 +39,52 @@ async def test_a_stalled_subscriber_gets_a_marked_resync_and_slows_nobody(bench)
         assert (await anext(prompt)).revision == revision
     (event,) = await drained(bench, "counter", stalled)
     assert (event.resync, event.verb, event.state.count) == (True, "REPLACE", 1100)
+
+
+def megabyte(number):
+    return str(number).rjust(2**20)
+
+
+weightless = pytest.mark.xfail(strict=True, reason="Event.with_ops drops the event's weight")
+
+
+@pytest.mark.parametrize("filters", [{}, pytest.param({"path": "/label"}, marks=weightless)])
+async def test_a_few_large_events_overflow_a_queue_as_many_small_ones_do(bench, filters):
+    stalled = bench["shelf"].watch(**filters)
+    await anext(stalled)
+    for number in range(40):
+        await bench["shelf"].set(label=megabyte(number), reading=number + 1)
+    events = await drained(bench, "shelf", stalled)
+    assert [(event.resync, int(event.state.label)) for event in events] == [(True, 39)]
+
+
+async def test_only_the_bytes_that_still_wait_count_against_a_queue(bench):
+    events = bench["shelf"].watch()
+    await anext(events)
+    for number in range(40):
+        await bench["shelf"].set(label=megabyte(number))
+    assert (await anext(events)).resync
+    for _ in range(10):
+        for number in range(4):
+            await bench["shelf"].set(label=megabyte(number))
+        assert [(await anext(events)).resync for _ in range(4)] == [False] * 4
+
+
+def counted(revision):
+    patch = [{"op": "replace", "path": "/count", "value": revision}]
+    return {"revision": revision, "verb": "UPDATE", "message": "Update", "patch": patch}
+
+
+@pytest.mark.parametrize(("epoch", "revision"), [("a", 7), ("a", 500), ("b", 6), ("b", 1)])
+async def test_a_mirror_takes_no_event_across_a_gap_and_then_marks_a_resync(epoch, revision):
+    mirror = Mirror("counter", JSON, Clock())
+    mirror.reset({"count": 4}, "a", 4)
+    subscription = mirror.subscribe()
+    assert mirror.receive(counted(5), "a")
+    assert not mirror.receive(counted(revision), epoch)
+    mirror.reset({"count": revision}, epoch, revision)
+    seen = [(event.state["count"], event.resync) for event in iter(subscription.take, None)]
+    assert seen == [(4, False), (5, False), (revision, True)]
 
 
 async def test_a_resumed_subscriber_gets_what_it_missed_or_a_resync(bench):

@@ -122,6 +122,26 @@ async def test_a_cut_stream_resumes_with_no_gap(site):
             assert (event.revision, event.resync, event.state["count"]) == (count, False, count)
 
 
+@pytest.mark.parametrize("lost", [1, 3])
+@pytest.mark.parametrize("cls", [Counter, None])
+async def test_events_lost_on_the_way_end_in_a_marked_resync(site, monkeypatch, cls, lost):
+    async with client_of(site.url + "counter", cls) as counter:
+        events = counter.subscribe(WatchOptions())
+        await following(events)
+        (sender,) = site.node.hosts["counter"].feed.subscriptions
+        with monkeypatch.context() as patch:
+            patch.setattr(sender, "offer", lambda event, before: None)
+            for step in range(lost):
+                site.service("counter").change(step=9 - step)
+        site.service("counter").change(count=5)
+        event = await following(events)
+        assert (event.resync, event.revision) == (True, lost + 1)
+        assert dssp.to_json(event.state) == {"count": 5, "step": 10 - lost}
+        site.service("counter").change(count=6)
+        event = await following(events)
+        assert (event.resync, event.revision) == (False, lost + 2)
+
+
 async def test_a_subscription_outlives_its_node_with_a_marked_resync():
     async with served() as first, client_of(first.url + "counter") as counter:
         events = counter.subscribe(WatchOptions())
