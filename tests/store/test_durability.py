@@ -1,7 +1,9 @@
 """What is acknowledged is on disk, at a cost that follows the change."""
 
 import asyncio
+import functools
 import math
+import sqlite3
 import tempfile
 import threading
 from datetime import UTC, datetime
@@ -77,6 +79,25 @@ async def test_a_write_is_neither_answered_nor_shown_nor_notified_before_it_is_o
         disk.free.set()
         await write
         assert (await notified).state.count == 1
+
+
+async def test_every_commit_is_synced_so_that_it_survives_a_power_cut(tmp_path, monkeypatch):
+    """No test can cut the power, so this asks each connection that writes what it promises."""
+    levels = []
+
+    class Watched(sqlite3.Connection):
+        def execute(self, statement, *values):
+            if statement.startswith(("INSERT", "UPDATE", "DELETE")):
+                levels.append(super().execute("PRAGMA synchronous").fetchone()[0])
+            return super().execute(statement, *values)
+
+    monkeypatch.setattr(sqlite3, "connect", functools.partial(sqlite3.connect, factory=Watched))
+    for _ in ("a new file", "an existing one"):
+        async with stored_node(tmp_path, COUNTER) as node:
+            before = len(levels)
+            await send(node, "counter", "Increment")
+            assert len(levels) > before
+    assert set(levels) <= {2, 3}  # FULL or EXTRA. With a write-ahead log, NORMAL can lose commits.
 
 
 async def test_writers_who_wait_for_the_disk_share_the_next_commit(tmp_path, disk):
