@@ -67,7 +67,8 @@ async def test_only_the_bytes_that_still_wait_count_against_a_queue(bench):
     for _ in range(10):
         for number in range(4):
             await bench["shelf"].set(label=megabyte(number))
-        assert [(await anext(events)).resync for _ in range(4)] == [False] * 4
+        for _ in range(4):
+            assert not (await anext(events)).resync
 
 
 def counted(revision):
