@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
+from dssp.access import stdio
+
 if TYPE_CHECKING:
     from dssp.core.host import Host
     from dssp.core.node import Node
@@ -47,7 +49,7 @@ class Metrics:
 
     def render(self, node: Node) -> str:
         """Everything, in Prometheus's text format."""
-        return "\n".join([*self._requests(), *_services(node), *_loop(node), ""])
+        return "\n".join([*self._requests(), *_services(node), *_loop(node), *_log(), ""])
 
     def _requests(self) -> Iterator[str]:
         yield from _heading("requests_total", "counter", "Requests from outside the node.")
@@ -82,6 +84,11 @@ def _loop(node: Node) -> Iterator[str]:
         yield _sample("loop_lag_seconds", watchdog.lag)
         yield from _heading("loop_blocks_total", "counter", "Times that the loop was blocked.")
         yield _sample("loop_blocks_total", watchdog.blocks)
+
+
+def _log() -> Iterator[str]:
+    yield from _heading("log_dropped_total", "counter", "Lines of output that were not written.")
+    yield _sample("log_dropped_total", stdio.dropped())
 
 
 def _heading(name: str, kind: str, text: str) -> Iterator[str]:

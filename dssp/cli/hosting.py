@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dssp.access import Access
+from dssp.access import Access, stdio
 from dssp.cli import failure_of, run_async
 from dssp.cli.serving import Serving
 from dssp.cli.signals import Signals
@@ -43,7 +43,7 @@ class Hosted:
     def ready(self) -> None:
         # What has been made so far lives on, so the collector need not pause to look at it again.
         gc.freeze()
-        click.echo(f"ready: {self.node.url}")
+        stdio.announce(f"ready: {self.node.url}")
 
 
 Work = Callable[[Hosted], Coroutine[Any, Any, None]]

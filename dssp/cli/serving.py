@@ -168,6 +168,9 @@ def serving_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def gathered(**values: Any) -> Any:
+        from dssp.access.stdio import queue_output
+
+        queue_output()  # Before the command checks its manifests, which imports users' modules.
         ours = {field.name: values.pop(field.name) for field in dataclasses.fields(Serving)}
         return command(serving=Serving(**ours), **values)
 

@@ -7,14 +7,13 @@ own, which makes the outputs safe at once and ends the process if the orderly st
 
 import asyncio
 import contextlib
-import os
 import signal
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import NoReturn
+
+from dssp.access.stdio import exit_now
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _FINISHED = 0  # Sent down the same socket; no signal has this number.
@@ -52,7 +51,7 @@ class Signals:
         if number != _FINISHED:
             self._see_it_stop()
         time.sleep(_EXIT_SECONDS)
-        _exit(self._status, "a thread or task did not end; exiting without it")
+        exit_now(self._status, "a thread or task did not end; exiting without it")
 
     def _see_it_stop(self) -> None:
         # On yet another thread, so that a device that hangs cannot hold up a second Ctrl-C.
@@ -72,7 +71,7 @@ class Signals:
                 continue
             # An adapter's own thread may still be putting the stop on the wire.
             time.sleep(max(0.0, began + _WIRE_SECONDS - time.monotonic()))
-            _exit(1, reason)
+            exit_now(1, reason)
 
     def _note_alive(self) -> None:
         self._last_seen = time.monotonic()
@@ -87,10 +86,3 @@ class Signals:
             return self._receiver.recv(1)[0]
         except TimeoutError:
             return None
-
-
-def _exit(status: int, reason: str) -> NoReturn:
-    # Not through logging: the thread that hangs may hold its lock. After SIGHUP there is no tty.
-    with contextlib.suppress(OSError, ValueError):
-        os.write(sys.stderr.fileno(), f"dssp: {reason}\n".encode())
-    os._exit(status)

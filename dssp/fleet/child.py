@@ -9,6 +9,8 @@ import time
 
 import msgspec
 
+from dssp.access.stdio import exit_now
+
 GRACE_SECONDS = 5.0
 
 
@@ -44,4 +46,4 @@ def _follow_parent() -> None:
     else:
         signal.raise_signal(signal.SIGTERM)
     time.sleep(GRACE_SECONDS)
-    os._exit(1)
+    exit_now(1, f"still stopping {GRACE_SECONDS:g} s after its parent hung up; exiting")

@@ -17,6 +17,7 @@ from dssp.fleet.child import GRACE_SECONDS, Handover
 log = logging.getLogger("dssp.fleet")
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.5, 30.0
+_LAST_LINES_SECONDS = 0.5
 _READY = b"ready: "
 
 
@@ -36,7 +37,8 @@ class Child:
         """
         self._failed = failed
         self.name = name
-        self._arguments, self._host = arguments, host
+        self._arguments = arguments
+        self._host = host
         self._port = port
         self._handover = handover
         self._process: asyncio.subprocess.Process | None = None
@@ -99,7 +101,10 @@ class Child:
             self._hang_up()
         relay = asyncio.create_task(self._relay(process.stdout, process.pid))
         try:
-            return await process.wait()
+            status = await process.wait()
+            # Its last lines may still be in the pipe, which its own children may keep open.
+            await asyncio.wait([relay], timeout=_LAST_LINES_SECONDS)
+            return status
         finally:
             relay.cancel()
             self._hang_up()
@@ -109,7 +114,7 @@ class Child:
         ready = False
         while line := await _line(output):
             printed, found, url = (line, b"", b"") if ready else line.partition(_READY + b"http")
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ValueError):
                 sys.stdout.write(printed.decode(errors="replace"))
                 sys.stdout.flush()
             if found:
