@@ -21,6 +21,7 @@ _VERSION = 1
 _REFUSALS_A_SECOND = 50
 _BACKLOG = 100_000
 _GATHER_SECONDS = 0.05
+_CLOSE_SECONDS = 2.0
 _LONGEST_TEXT = 500
 _MOST_PATHS = 20
 
@@ -124,13 +125,15 @@ class Audit:
                 return
 
     def close(self) -> None:
-        """Write what is waiting."""
+        """Write what is waiting, unless the disk has stalled."""
         if self._writer is not None:
             if self._skipped:
                 last = Entry(_VERSION, _now(), "refused", None, None, skipped=self._skipped)
                 self._entries.put(last)
             self._entries.put(None)
-            self._writer.join(timeout=5)
+            self._writer.join(_CLOSE_SECONDS)
+            if self._writer.is_alive():
+                log.error("the audit log %s has stalled, and lacks its last entries", self.path)
             self._writer = None
 
 

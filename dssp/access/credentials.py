@@ -62,13 +62,17 @@ class Credentials:
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def has_changed(self) -> bool:
-        """Whether the file differs from when `load` last tried it."""
+        """Whether the file differs from when it was last read, or tried."""
         return self._current_stamp() != self._stamp
 
     def load(self) -> None:
+        self.holders = self.read()
+
+    def read(self) -> dict[str, Holder]:
+        """The holders that the file lists now. It leaves `holders` as they are."""
         self._stamp = self._current_stamp()
         try:
-            self.holders = _decode(self.path.read_bytes())
+            return _decode(self.path.read_bytes())
         except FileNotFoundError:
             raise AccessError(
                 f"{self.path}: no such access file. Make one with: "

@@ -1,6 +1,5 @@
 """The one place that decides who gets in, whatever the transport."""
 
-import asyncio
 import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,6 +12,7 @@ from dssp.access.credentials import Credentials, Holder, token_digest
 from dssp.access.errors import AccessError
 from dssp.access.logs import redact
 from dssp.access.metrics import Metrics
+from dssp.access.rereading import Rereader
 from dssp.access.rights import EVERYTHING
 from dssp.access.tls import Tls, subject_of
 from dssp.access.urls import UrlPolicy
@@ -23,7 +23,6 @@ log = logging.getLogger("dssp.access")
 
 REMOTE_REQUEST_RATE = Limits().request_rate
 _REMEMBERED_CALLERS = 4096
-_REREAD_SECONDS = 1.0
 
 _Identity = tuple[str, Holder]
 
@@ -63,7 +62,8 @@ class Access:
         self._standings: WeakValueDictionary[tuple[_Identity, bool], Standing] = (
             WeakValueDictionary()
         )
-        self._reread: asyncio.TimerHandle | None = None
+        self._rereader = Rereader(credentials, self._file_changed) if credentials else None
+        self._follow_file()
 
     def check_listen(self, host: str) -> None:
         """Raise unless the node may listen on `host`."""
@@ -110,6 +110,30 @@ class Access:
             self._callers[key] = caller
         return caller
 
+    @property
+    def has_file(self) -> bool:
+        return self._rereader is not None
+
+    async def look_up(
+        self,
+        address: str | None,
+        *,
+        token: str | None = None,
+        certificate: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Reread the access file if `identify` would not know these credentials.
+
+        That way a token works as soon as it is made, and a known caller never waits for the disk.
+        """
+        subject = subject_of(certificate) if certificate else None
+        if self._rereader is None or not (token or subject):
+            return
+        if (address, token, subject) not in self._callers and self.admits(address):
+            try:
+                self._authenticate(address, token_digest(token) if token else None, subject)
+            except Unauthorized:
+                await self._rereader.catch_up()
+
     def digests(self) -> dict[bytes, _Identity]:
         """The digest of every token that is good at the moment, and whose it is."""
         known = {
@@ -136,8 +160,7 @@ class Access:
     def _admit(self, address: str | None, digest: bytes | None, subject: str | None) -> Caller:
         if not self.admits(address):
             raise self.refuse(Forbidden(f"{address} is not on the allow-list"), None, address)
-        if self._credentials is not None:
-            self._reload(self._credentials)  # A token works as soon as it is made.
+        self._follow_file()
         try:
             identity = self._authenticate(address, digest, subject)
         except Unauthorized as fault:
@@ -156,7 +179,7 @@ class Access:
         """The credentials that had this mark, or None if the access file has since changed them."""
         if not mark or self._credentials is None:
             return Standing(None)
-        self._reload(self._credentials)
+        self._follow_file()
         name = mark.rpartition(":")[0]
         holder = self._credentials.holders.get(name)
         if holder is None or holder.mark(name) != mark:
@@ -181,24 +204,16 @@ class Access:
             raise Unauthorized(f'the certificate of "{subject}" has no role on this node')
         raise Unauthorized("this node needs a token (Authorization: Bearer)")
 
-    def _reload(self, credentials: Credentials) -> None:
-        """Take up any change to the access file, now and every second from now."""
-        if self._reread is not None:
-            self._reread.cancel()
-        loop = asyncio.get_running_loop()
-        self._reread = loop.call_later(_REREAD_SECONDS, self._reload, credentials)
-        if not credentials.has_changed():
-            return
-        try:
-            credentials.load()
-        except AccessError as error:
-            log.error("%s. The callers read before still hold", error)
-            return
-        log.info("%s changed: it lists %d callers", credentials.path, len(credentials.holders))
+    def _follow_file(self) -> None:
+        """Called at each use too, since these rules may have been made before the event loop."""
+        if self._rereader is not None:
+            self._rereader.start()
+
+    def _file_changed(self) -> None:
         self._callers.clear()
         for key, standing in list(self._standings.items()):
             name, holder = key[0]
-            if holder is not _UNLISTED and credentials.holders.get(name) != holder:
+            if holder is not _UNLISTED and self._holders().get(name) != holder:
                 del self._standings[key]
                 standing.revoke()
 
@@ -223,8 +238,8 @@ class Access:
         return fault
 
     def close(self) -> None:
-        if self._reread is not None:
-            self._reread.cancel()
+        if self._rereader is not None:
+            self._rereader.close()
         self.audit.close()
 
 

@@ -10,7 +10,7 @@ from string import Template
 from typing import Any
 from urllib.parse import quote
 
-from .assets import ASSET_PREFIX
+from .assets import ASSET_PREFIX, asset
 
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; "
@@ -39,6 +39,12 @@ def page(name: str | None = None, state: Any = None, *, contract: str = "") -> b
         content=content,
     )
     return html.encode(errors="replace")
+
+
+def preload() -> None:
+    """Read the console's files now, so that no request has to wait for the disk."""
+    _template()
+    asset("")
 
 
 @cache

@@ -25,10 +25,14 @@ class FilesRead:
         seen = self._stamps
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            previous, seen = seen, {path: _stamp(path) for path in seen}
+            previous, seen = seen, await asyncio.to_thread(_stamps, list(seen))
             if seen == previous != self._stamps:
                 self._stamps = seen
                 return
+
+
+def _stamps(paths: list[Path]) -> dict[Path, _Stamp]:
+    return {path: _stamp(path) for path in paths}
 
 
 def _stamp(path: Path) -> _Stamp:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 from dssp.core.faults import Fault
@@ -56,7 +57,7 @@ class _Resumption:
         incoming = self._store.directory / INCOMING
         while True:
             await asyncio.sleep(_LOOK_SECONDS)
-            if not incoming.exists():
+            if not await asyncio.to_thread(incoming.exists):
                 continue
             problem = ""
             try:
@@ -66,15 +67,21 @@ class _Resumption:
                 problem = str(error)
                 log.error("the restore failed: %s", problem)
             await self.bring_back_all()
-            try:
-                incoming.with_name(OUTCOME).write_text(problem, "utf-8")
-            except OSError as error:
-                incoming.with_name(OUTCOME).unlink(missing_ok=True)
-                log.error("cannot report how the restore ended: %s", error)
-            incoming.unlink(missing_ok=True)
+            await asyncio.to_thread(_report, incoming, problem)
 
     async def _restart_stored(self) -> None:
         node = self._node
         stored = [host for host in node.hosts.values() if host.spec.persist]
         await node.supervisor.stop([host for host in stored if host.spec.created])
         await node.reconfigure(host.spec for host in stored if not host.spec.created)
+
+
+def _report(incoming: Path, problem: str) -> None:
+    """Tell `dssp store restore`, which waits for the backup to go, how the restore ended."""
+    outcome = incoming.with_name(OUTCOME)
+    try:
+        outcome.write_text(problem, "utf-8")
+    except OSError as error:
+        outcome.unlink(missing_ok=True)
+        log.error("cannot report how the restore ended: %s", error)
+    incoming.unlink(missing_ok=True)

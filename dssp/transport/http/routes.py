@@ -20,7 +20,7 @@ from .exchange import XML, Exchange, read_body, respond
 from .origins import PREFLIGHT, Origins, cors_headers
 from .prepared import Head, respond_ok
 from .problems import MethodNotAllowed
-from .sessions import SESSION_PATH, Sessions
+from .sessions import SESSION_PATH, Sessions, bearer_token
 
 log = logging.getLogger("dssp.http")
 
@@ -61,6 +61,8 @@ class Router:
         connection.silent_since = origin = None
         try:
             origin = self._admit(request, connection)
+            if self._access.has_file:
+                await self._look_up(request, connection)
             response = await self._route(request, connection, origin)
         except Fault as fault:
             response = self._refusal(request, fault)
@@ -89,6 +91,11 @@ class Router:
             return self._origins.check(request)
         except Fault as fault:
             raise self._access.refuse(fault, None, connection.address) from None
+
+    def _look_up(self, request: web.BaseRequest, connection: Connection) -> Awaitable[None]:
+        return self._access.look_up(
+            connection.address, token=bearer_token(request), certificate=connection.certificate
+        )
 
     def _identify(
         self, request: web.BaseRequest, connection: Connection, origin: str | None

@@ -29,6 +29,11 @@ class _Session(NamedTuple):
     connections: weakref.WeakSet[Connection]
 
 
+def bearer_token(request: web.BaseRequest) -> str | None:
+    scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+    return token.strip().encode(errors="replace").decode() if scheme.lower() == "bearer" else None
+
+
 class Sessions:
     def __init__(self, node: Node, access: Access) -> None:
         self._node = node
@@ -47,9 +52,8 @@ class Sessions:
         if not self._access.requires_credentials:
             return None
         connection.sign_in = None
-        scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
-        if scheme.lower() == "bearer":
-            return token.strip().encode(errors="replace").decode()
+        if (token := bearer_token(request)) is not None:
+            return token
         key = request.cookies.get(self._cookie, "")
         if not cookie or key not in self._open:
             return None
@@ -86,6 +90,7 @@ class Sessions:
         if not isinstance(body, dict) or not isinstance(body.get("token"), str):
             raise InvalidValue('expected {"token": "..."}', path="/token")
         token = body["token"].strip()
+        await self._access.look_up(connection.address, token=token)
         response = self._describe(connection, token)
         if self._access.requires_credentials:
             response.set_cookie(
