@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dssp import console
 from dssp.access import Access, stdio
 from dssp.cli import failure_of, run_async
+from dssp.cli.closing import closing_access, closing_store, stop_node
 from dssp.cli.serving import Serving
 from dssp.cli.signals import Signals
 from dssp.core.faults import Fault
@@ -61,6 +63,7 @@ def host_node(
     A node of a fleet has a `name`, which its log lines carry.
     """
     serving.start_logging(node=name)
+    console.preload()
     if status := run_async(_until_stopped(work, serving, listener, name or MAIN_NODE, urls)):
         raise click.exceptions.Exit(status)
 
@@ -71,15 +74,15 @@ async def _until_stopped(
     signals, status = Signals(), 1
     try:
         async with contextlib.AsyncExitStack() as stack:
-            access = stack.enter_context(contextlib.closing(serving.access(urls)))
-            store = stack.enter_context(serving.open_store())
+            access = await stack.enter_async_context(closing_access(serving.access(urls)))
+            store = await stack.enter_async_context(closing_store(serving.open_store()))
             node = await start_node(name, limits=serving.limits, store=store)
             signals.make_safe = node.make_safe
             try:
                 await _serve(node, access, listener, stack)
                 await _race(work(Hosted(node, access, store, stack)), signals.received, node)
             finally:
-                await node.stop()
+                await stop_node(node, store)
         status = 0
     except (Fault, OSError) as error:
         failure_of(error).show()  # Now, since a thread that hangs may keep us from returning.
