@@ -46,7 +46,7 @@ def metric(node, name, **labels):
 
 
 def logged(node):
-    return [json.loads(line) for line in node.log.splitlines()]
+    return [json.loads(line) for line in node.log.split("\n")[:-1]]
 
 
 def test_metrics_count_requests_their_time_and_refusals(node):
@@ -67,6 +67,7 @@ def test_metrics_count_requests_their_time_and_refusals(node):
 
 def test_a_handler_that_blocks_the_loop_is_named(node):
     node.request("awkward:Block", {}, headers=BEARER)
+    node.wait_for_log("(block,")
     warnings = [entry["message"] for entry in logged(node) if entry["level"] == "warning"]
     assert any(text.startswith('odd "name" (block') for text in warnings), warnings
     assert metric(node, "dssp_loop_blocks_total") >= 1
@@ -77,6 +78,7 @@ def test_a_secret_is_in_no_state_log_or_error(node):
     seen += [text_at(node, f"awkward?{query}") for query in ("path=/password", "xpath=//*", "wsdl")]
     seen.append(str(node.request("awkward:Blurt", {}, headers=BEARER)))
     assert json.loads(seen[0]) == {"password": "***"}
+    node.wait_for_log("cannot log in")
     assert any("cannot log in" in entry.get("traceback", "") for entry in logged(node))
     assert "hush" not in "".join([*seen, node.log])
 

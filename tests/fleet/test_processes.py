@@ -44,6 +44,7 @@ def at(url):
 
 def test_the_bundled_fleet_drives_in_shifts_and_outlives_a_crash():
     with running("fleet") as main:
+        wait_for(lambda: len(children(main)) == 3)
         services = main.get("directory")["services"]
         assert {services[f"{name}/drive"]["node"] for name in ("r1", "r2", "r3")} == {
             *children(main)
@@ -81,8 +82,9 @@ def test_the_bundled_fleet_drives_in_shifts_and_outlives_a_crash():
 def test_no_child_outlives_a_parent_that_is_killed(tmp_path):
     services = {"counter": on_base(COUNTER), "stuck": {"use": COUNTER, "node": "spare"}}
     with running(write_manifest(tmp_path / "m.toml", services=services)) as main:
+        wait_for(lambda: len(children(main)) == 2)
         pids = children(main).values()
-        assert len(pids) == 2 and all(map(is_alive, pids))
+        assert all(map(is_alive, pids))
         main.stop(signal.SIGKILL)
         wait_for(lambda: not any(map(is_alive, pids)))
 

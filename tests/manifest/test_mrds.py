@@ -267,7 +267,7 @@ def test_a_stand_in_is_marked_everywhere():
         assert lookup["partners"] == {"hand": f"{node.url}arm"}
         assert node.get("directory")["services"]["arm"]["stand_in"] is True
         assert "stand-in" in dssp_command("ls", "--url", node.url).stdout
-        assert "stand-ins, which do nothing: arm, brain" in node.log
+        node.wait_for_log("stand-ins, which do nothing: arm, brain")
 
 
 async def test_every_manifest_of_a_real_robot_starts_and_survives_conversion():

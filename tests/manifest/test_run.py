@@ -137,7 +137,7 @@ def test_watch_follows_every_file_and_keeps_running_through_wrong_edits():
         edit("filed.json", '{"data": 2}', "applied the edited manifest")
         edit("own.py", code.format(2), "applied the edited manifest")
         edit("own.py", "import dssp\n(", "keeping the running manifest")
-        assert "own.py:2: cannot import" in node.log
+        node.wait_for_log("own.py:2: cannot import")
         assert (node.get("filed"), node.get("own")) == ({"data": 2}, {"n": 2})
         edit("m.toml", 'include = ["later.toml"]', "keeping the running manifest")
         edit("later.toml", 'services.kept.use = "document"', "applied the edited manifest")

@@ -57,8 +57,8 @@ def test_set_beats_the_store_which_beats_the_manifest(arguments):
     with running(*arguments, "--set", "doc.data.gain=3") as node:
         assert node.get("doc")["data"] == {"speed": 2, "gain": 3, "name": "manifest"}
         assert node.get("scratch") == node.get("document-1") == {"data": {}}
-        assert "/data/speed is 2 from the store, over the manifest's 1" in node.log
-        assert "/data/gain is 3 from --set, over the stored 2" in node.log
+        node.wait_for_log("/data/speed is 2 from the store, over the manifest's 1")
+        node.wait_for_log("/data/gain is 3 from --set, over the stored 2")
 
 
 def test_a_second_node_on_the_store_is_told_so_and_disturbs_nothing(arguments):

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -55,6 +56,13 @@ class RunningNode:
     @property
     def log(self):
         return self.log_path.read_text()
+
+    def wait_for_log(self, text):
+        """A thread writes the log, so a line may come just after the event that it tells of."""
+        deadline = time.monotonic() + PATIENCE
+        while text not in self.log:
+            assert time.monotonic() < deadline, f"{text!r} is not in the log:\n{self.log}"
+            time.sleep(0.02)
 
     def request(self, path, body=None, *, method=None, headers=None):
         """The status and the JSON of one plain HTTP request: a POST if there is a body."""
