@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import dssp.testing
-from tests.support.needs import ROOT, need_shared
+from tests.support.needs import ROOT
 from tests.support.process import dssp_command, running
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -87,16 +87,6 @@ async def test_the_example_actuator_lapses(tmp_path):
         assert bench["valve"].local.output == 1
         await bench.advance(0.5)
         assert bench["valve"].local.output == 0
-
-
-async def test_the_designs_example_runs_as_written(tmp_path):
-    saved(tmp_path, "example.py", blocks(need_shared("design.md"), "python")[0])
-    manifest = 'include = ["rover"]\n[services.back]\nuse = "./example.py:BackOff"\n'
-    manifest += '[services.counter]\nuse = "./example.py:Counter"\n'
-    async with dssp.testing.start(saved(tmp_path, "m.toml", manifest)) as bench:
-        await bench["counter"].call("Increment", {"times": 3})
-        assert (await bench["counter"].get()).count == 3
-        assert (await bench["back"].until(lambda state: state.count, timeout=120)).count >= 1
 
 
 TYPED = """

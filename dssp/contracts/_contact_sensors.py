@@ -1,5 +1,5 @@
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
 
 import dssp
 from dssp import Field
@@ -43,10 +43,12 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
 
     contract = _CONTRACT
 
-    _dssp_until_started = {"awaiting_report": True}
-
     __touched: frozenset[int] = frozenset()
     __held: frozenset[int] = frozenset()
+
+    @classmethod
+    def _dssp_until_started(cls, state: Any) -> Mapping[str, Any]:
+        return {"awaiting_report": True}
 
     def _dssp_started(self) -> None:
         if type(self).run is dssp.Service.run or not self.state.sensors:

@@ -1,5 +1,6 @@
 import asyncio
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
 import dssp
@@ -65,23 +66,13 @@ class Joint(dssp.Actuator[JointState]):
     __origin = 0.0
     __patience = _SETTLING_TIME
     __ramp: asyncio.Task[None] | None = None
-    __started = False
     __position_lost = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        own = vars(cls).get("on_start")
-
-        # Wrapped, because an implementation's on_start need not call the contract's.
-        async def on_start(self: Joint) -> None:
-            if not self.__started:
-                self.__started = True
-                rest = _within_limits(self.state, 0.0)
-                if rest != 0:
-                    self.change(position=rest, target_position=rest)
-            await (own(self) if own else super(cls, self).on_start())
-
-        cls.on_start = on_start  # type: ignore[method-assign, assignment]
+    @classmethod
+    def _dssp_until_started(cls, state: Any) -> Mapping[str, Any]:
+        """Until something says where it is, it is taken to be at 0, or the limit nearest to 0."""
+        rest = _within_limits(state, 0.0)
+        return {"position": rest, "target_position": rest}
 
     async def apply_position(self, position: float) -> None:
         """Go to this setpoint, in radians, or raise a Fault."""

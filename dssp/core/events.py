@@ -71,9 +71,8 @@ class Event(msgspec.Struct, Generic[S], eq=False):
         verb, message, body = self.verb, self.message, self.body
         if merged:
             verb, message, body = "UPDATE", "Update", changed_fields(self.state, ops)
-        return Event(
-            self.service, self.epoch, self.revision, self.time, verb, message, body, ops, self.state
-        )
+        numbered = self.service, self.epoch, self.revision, self.time
+        return Event(*numbered, verb, message, body, ops, self.state, self.weight)
 
     def document(self) -> dict[str, Any]:
         """The wire form, with values still typed."""

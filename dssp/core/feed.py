@@ -13,6 +13,7 @@ from .events import Event
 from .faults import Fault, InvalidValue
 from .frozen import MISSING
 from .generic import WatchOptions
+from .plain import weight
 from .scalars import Shape
 from .subscription import Subscription
 
@@ -133,9 +134,9 @@ class Feed:
             return
         events, state = [], self.state
         for back in range(missed):
-            time, verb, message, body, ops, weight = log[-1 - back]
+            time, verb, message, body, ops, held = log[-1 - back]
             revision = self.revision - back
-            event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, weight)
+            event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, held)
             state = undo_all(state, ops)
             events.append((event, state))
         subscription.resume_from(state, self.revision - missed)
@@ -204,10 +205,14 @@ class Mirror(Feed):
         except Fault:
             return False
         verb, message, body = document["verb"], document["message"], document.get("body")
+        held = sum(weight(op.value) for op in draft.ops if op.kind != "remove")
+        held = held if draft.ops else weight(body)  # a notice
         if self._parse:
             body = self._parse(message, body)
         self.publish(
-            Event(self.name, epoch, revision, time, verb, message, body, draft.ops, draft.state)
+            Event(
+                self.name, epoch, revision, time, verb, message, body, draft.ops, draft.state, held
+            )
         )
         if filtered:
             self._log = None

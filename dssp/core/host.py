@@ -248,7 +248,8 @@ class Host(Endpoint):
         else:
             self.revision += 1
             stamp = self.name, self.feed.epoch, self.revision, self.node.clock.time()
-            self.publish(Event(*stamp, "SUBMIT", type(notice).__name__, notice, (), self.head))
+            what = "SUBMIT", type(notice).__name__, notice
+            self.publish(Event(*stamp, *what, (), self.head, weight(notice)))
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         turn, context = current.get(), contextvars.Context()

@@ -28,7 +28,8 @@ def initial_state(spec: Spec) -> Any:
 
 def before_start(kind: ServiceType, state: Any) -> Any:
     """A state as its service starts from it: with no command in force, and no reading."""
-    state, unread = without_live(kind.state, state), kind.cls._dssp_until_started
+    state = without_live(kind.state, state)
+    unread = kind.cls._dssp_until_started(state)
     return replace(state, **unread) if unread else state
 
 

@@ -47,6 +47,7 @@ from .turn import Turn, current
 from .watchdog import Watchdog
 
 _SHUTDOWN_STEPS = 3  # a shutdown may take this many times `stop_seconds`
+_COULD_MOVE = frozenset({"INSERT", "UPDATE", "UPSERT", "REPLACE", "DELETE", "SUBMIT"})
 
 
 def _no_xpath(kind: ServiceType, expression: str) -> Selection:
@@ -318,10 +319,12 @@ class Node:
         if isinstance(service, Host):
             return await serve(service, message, call)
         operation = known_operation(service.type, message)
-        if operation is None or not operation.verb.safe:
+        if operation is None or operation.verb.name in _COULD_MOVE:
             stamp = call.stamp or new_stamp()
             call = replace(call, stamp=stamp)
             self.intents.passed_on(stamp, service)
+        elif call.stamp is not None:
+            call = replace(call, stamp=None)
         try:
             return await service.request(message, call)
         except EmergencyStopped:

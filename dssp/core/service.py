@@ -71,7 +71,6 @@ class Service(Generic[S]):
     messages: ClassVar[Sequence[type[Message[Any]]]] = ()
     delegates: ClassVar[bool] = False
     _stand_in: ClassVar[bool] = False
-    _dssp_until_started: ClassVar[Mapping[str, Any]] = {}  # the values of some live fields
     _dssp_host: "Host"
     _dssp_ended = False  # then its leftover threads and timers no longer reach the state
 
@@ -143,8 +142,15 @@ class Service(Generic[S]):
     async def on_start(self) -> None:
         """Runs once its partners have started, and before any request."""
 
+    # Two hooks for contracts, whose implementations need not call `super().on_start()`.
+
+    @classmethod
+    def _dssp_until_started(cls, state: Any) -> Mapping[str, Any]:
+        """The live fields that start from something other than their defaults."""
+        return {}
+
     def _dssp_started(self) -> None:
-        """Runs after `on_start`, for a contract: its implementations need not call `super`."""
+        """Runs after `on_start`."""
 
     async def run(self) -> None:
         """Runs beside the handlers for as long as the service lives."""

@@ -113,7 +113,7 @@ def test_a_repeated_role_makes_a_list_of_partners(cli, node):
 
 def test_estop_latches_until_it_is_released(cli, left):
     cli.text("estop", "--reason", "a cat")
-    assert cli.json("get", "estop") == {"engaged": True, "reason": "a cat"}
+    assert cli.json("get", "estop") == {"engaged": True, "reason": "a cat", "waiting_for": []}
     assert "emergency stop" in cli.error(1, "call", *FORWARD)
     assert cli.json("estop", "--release") == {"engaged": False}
     cli.text("call", *FORWARD)

@@ -45,10 +45,7 @@ def megabyte(number):
     return str(number).rjust(2**20)
 
 
-weightless = pytest.mark.xfail(strict=True, reason="Event.with_ops drops the event's weight")
-
-
-@pytest.mark.parametrize("filters", [{}, pytest.param({"path": "/label"}, marks=weightless)])
+@pytest.mark.parametrize("filters", [{}, {"path": "/label"}])
 async def test_a_few_large_events_overflow_a_queue_as_many_small_ones_do(bench, filters):
     stalled = bench["shelf"].watch(**filters)
     await anext(stalled)
@@ -165,3 +162,26 @@ async def test_a_subscription_ends_by_count_or_by_time(bench):
         await bench["counter"].send(Increment())
     assert ([e.revision async for e in counted], counted.ended) == ([0, 1], "count")
     assert ([e.revision async for e in timed], timed.ended) == ([0, 1, 2], "expired")
+
+
+class Shout(dssp.Notice):
+    text: str
+
+
+async def test_large_notices_overflow_a_queue_too(bench):
+    stalled = bench["shelf"].watch()
+    await anext(stalled)
+    for number in range(40):
+        bench["shelf"].local.announce(Shout(text=megabyte(number)))
+    assert [event.resync for event in await drained(bench, "shelf", stalled)] == [True]
+
+
+async def test_the_large_events_of_a_remote_service_overflow_a_queue_too():
+    mirror = Mirror("shelf", JSON, Clock())
+    mirror.reset({"count": ""}, "a", 0)
+    stalled = mirror.subscribe()
+    for revision in range(1, 41):
+        event = counted(revision)
+        event["patch"][0]["value"] = megabyte(revision)
+        assert mirror.receive(event, "a")
+    assert [event.resync for event in iter(stalled.take, None)] == [True]

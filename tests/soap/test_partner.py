@@ -230,6 +230,14 @@ async def test_a_failed_call_says_whether_it_may_have_been_applied(near):
     async with listening() as silent:
         silent.open.clear()
         partner = at(near, silent.url)
+        with pytest.raises(dssp.Unreachable) as caught:
+            await partner.send(Increment(), timeout=0.05)
+        assert not caught.value.maybe_applied, "it was asked for its time, and got no write"
+        assert "Lookup" in (await silent.next()).body.tag and silent.posts.empty()
+        silent.open.set()
+        with pytest.raises(dssp.Unreachable, match="no SOAP"):
+            await partner.lookup()
+        silent.open.clear()
         with pytest.raises(dssp.Unreachable, match=r"within 0\.05 s") as caught:
             await partner.send(Increment(), timeout=0.05)
         assert caught.value.maybe_applied

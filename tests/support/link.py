@@ -41,7 +41,7 @@ class Link:
     """
 
     def __init__(self, target_port):
-        self._target_port = target_port
+        self.target_port = target_port
         self._tasks = set()
         self.up, self.down = Direction(), Direction()
 
@@ -77,7 +77,7 @@ class Link:
 
     async def _join(self, near_reader, near_writer):
         with contextlib.suppress(OSError):
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target_port)
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self.target_port)
             try:
                 await asyncio.gather(
                     self._pump(near_reader, far_writer, self.up),

@@ -75,9 +75,9 @@ export function drivePanel(drive, signal) {
   every(REPEAT_MS, signal, steer);
   // A stop has ended the lease. A brief one may reach the page only as its release.
   let wasEngaged = null;
-  follow("estop", signal, ({ engaged }, { message }) => {
-    if (engaged || (wasEngaged === false && message === "Release")) pilot.handBack();
-    else if (wasEngaged !== null) letGo();
+  follow("estop", signal, ({ engaged }) => {
+    if (engaged || wasEngaged === false) pilot.handBack();
+    else if (wasEngaged) letGo();
     wasEngaged = engaged;
   });
   // The lease stays while the user looks elsewhere, so that nothing else starts to drive.
