@@ -15,6 +15,8 @@ from .job_request import GaveWay, JobRequest
 
 Status = Literal["queued", "running", "completed", "failed", "canceled", "timed out"]
 
+_LOOKUP_SECONDS = 0.5
+
 
 class Job(dssp.State):
     service: str
@@ -106,7 +108,9 @@ class Queue(dssp.Service[QueueState]):
             raise dssp.InsufficientResources(problem, retry_after=1)
         target = self.find(request.service)
         if "://" not in request.service:
-            await target.lookup()
+            with contextlib.suppress(TimeoutError):  # a Cancel may be waiting behind this
+                async with self.clock.timeout(_LOOKUP_SECONDS):
+                    await target.lookup()
         number = self.state.submitted + 1
         key = str(number)
         self.change(submitted=number)

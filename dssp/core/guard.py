@@ -24,7 +24,7 @@ from .leases import Leases
 from .messages import Command, Stop
 from .plain import spell
 from .requests import not_running
-from .stamping import note_told, stamp_of
+from .stamping import note_refusal, stamp_of
 from .state import State
 from .stops import Marks
 from .transient import writes_live
@@ -99,8 +99,7 @@ class Guard:
         if untold:
             self._untold.remove(stamp.sender)
         if moves and (refusal := self._objection(stamp, untold)):
-            if isinstance(refusal, EmergencyStopped):
-                note_told()
+            note_refusal(refusal)
             if refusal.cause == "stop":
                 host.node.intents.gave_way(stamp, refusal.detail)
             raise refusal
@@ -155,6 +154,7 @@ class Guard:
         stamp, safety = self._arrival.stamp, self.host.node.safety
         safety.notice_freeze()
         if refusal := safety.outdated(stamp, f"the lease on {self.host.name}"):
+            note_refusal(refusal)
             raise refusal
         self.leases.take(request.holder, request.priority, request.duration, stamp.since)
 

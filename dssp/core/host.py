@@ -25,7 +25,7 @@ from .pointer import format_pointer
 from .requests import serve
 from .service import Service
 from .spec import Spec
-from .stamping import Sender, sender
+from .stamping import Sender, sender, stamp_of
 from .subscription import Subscription
 from .turn import FREE, READING, WRITING, Turn, Turnstile, current
 
@@ -264,8 +264,8 @@ class Host(Endpoint):
         return task
 
     def _sender_of_new_task(self) -> Sender:
-        if self._own_turn() is not None:  # somebody has asked for this work afresh
-            return Sender(self, self.node.new_epoch())
+        if (handler := self._own_turn()) is not None:  # it carries on what was asked of that
+            return Sender(self, self.node.new_epoch(), stamp_of(handler).began)
         spawner = sender.get()
         return spawner if spawner is not None and spawner.host is self else self.sender
 

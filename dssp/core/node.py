@@ -17,7 +17,6 @@ from .contract import ServiceType
 from .endpoint import Endpoint, Request, known_operation
 from .faults import (
     DuplicateEntry,
-    EmergencyStopped,
     Fault,
     InsufficientResources,
     InvalidValue,
@@ -39,7 +38,7 @@ from .requests import serve
 from .safety import Safety
 from .service import Service
 from .spec import Spec, check_name
-from .stamping import new_stamp, note_told
+from .stamping import new_stamp, note_refusal
 from .subscription import Subscription
 from .supervisor import Supervisor
 from .tracking import CANCEL, PROGRESS, Tracker
@@ -327,8 +326,8 @@ class Node:
             call = replace(call, stamp=None)
         try:
             return await service.request(message, call)
-        except EmergencyStopped:
-            note_told()
+        except Refused as fault:
+            note_refusal(fault)
             raise
 
     def subscribe(

@@ -53,7 +53,7 @@ class Safety:
         if stamp.began <= self.stops.latest.at and stamp.began > -math.inf:
             return self.stops.latest.refusal(f"{what} is from before a stop")
         if stamp.began < self._started:
-            return Refused(f"{what} is from before this node started")
+            return Refused(f"{what} is from before this node started", cause="stop")
         return None
 
     def given_while_stopped(self, stamp: Stamp, what: str) -> Refused | None:

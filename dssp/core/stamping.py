@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from .call import Stamp
 from .clock import instant
+from .faults import EmergencyStopped, Refused
 from .turn import FREE, Turn, current
 
 if TYPE_CHECKING:
@@ -25,18 +26,19 @@ class Sender:
 
     host: "Host"
     id: str
-    #: When an emergency stop came while the service was down. Its commands count as older than
-    #: that until one has been refused, so a restart cannot carry it past the stop unawares.
-    missed_stop: float | None = None
+    #: Its commands count as this old until one has been refused for it: as old as the request
+    #: that the handler answered, or as the failure before a restart. None is as old as each is.
+    began: float | None = None
 
 
 sender: contextvars.ContextVar[Sender | None] = contextvars.ContextVar("sender", default=None)
 
 
-def note_told() -> None:
-    """The calling task is about to get `EmergencyStopped`."""
-    if (who := sender.get()) is not None:
-        who.missed_stop = None
+def note_refusal(fault: Refused) -> None:
+    """The calling task is about to get this fault. If it then goes on, it does so knowingly."""
+    who = sender.get()
+    if who is not None and (fault.cause == "stop" or isinstance(fault, EmergencyStopped)):
+        who.began = None
 
 
 def new_stamp() -> Stamp:
@@ -80,7 +82,7 @@ def _made_in_task(now: float) -> Stamp:
         return Stamp(now, now, now)
     if (guard := who.host.guard) is not None:
         return _made_by_actuator(who.host, guard.stamp or Stamp(now, now, now), now)
-    return Stamp(who.missed_stop or now, now, now, sender=who.id)
+    return Stamp(who.began or now, now, now, sender=who.id)
 
 
 def _made_by_actuator(host: "Host", asked: Stamp, now: float) -> Stamp:

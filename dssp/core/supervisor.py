@@ -225,7 +225,7 @@ class Supervisor:
             await self._teardown.take_down(host, "the service failed")
         while early or (not stopped and await self._back_off(host)):
             if safety.stops.latest.at >= failed_at:
-                host.sender.missed_stop = failed_at
+                host.sender.began = failed_at
             await self._node.ledger.settled()
             host.problem, host.error = None, None if early else host.error
             host.reset(before_start(host.type, host.head))
@@ -299,7 +299,7 @@ class Supervisor:
     def _refit(self, host: Host, spec: Spec, state: Any) -> None:
         self._node.rename(host, spec)
         host.type, host.stored, host.status = service_type(spec.cls), False, "starting"
-        host.problem = host.error = host.sender.missed_stop = None
+        host.problem = host.error = host.sender.began = None
         self._streaks.pop(host, None)
         self.adopt(host)
         host.head = state  # published as it starts, once the store has had its say

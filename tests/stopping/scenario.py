@@ -151,7 +151,7 @@ class Scenario:
 
         async def keep():
             intent = self.model.begin("a leased repeat" if leased else "a repeat", lapses=True)
-            command, partner = SetMotorPower(target_power=intent.power), None
+            command = SetMotorPower(target_power=intent.power)
             if service == "drive":
                 command = SetDrivePower(left_wheel_power=intent.power, right_wheel_power=0)
             async with contextlib.AsyncExitStack() as stack:

@@ -22,10 +22,15 @@ class Direction:
         self.open.set()
         self.bytes_per_second = None
         self.carried = bytearray()
+        self.held = 0  # how many connections have bytes waiting for it to open
         self._free_at = 0.0
 
     async def carry(self, data):
-        await self.open.wait()
+        self.held += 1
+        try:
+            await self.open.wait()
+        finally:
+            self.held -= 1
         if self.bytes_per_second:
             now = time.monotonic()
             self._free_at = max(self._free_at, now) + len(data) / self.bytes_per_second

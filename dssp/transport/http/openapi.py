@@ -28,6 +28,7 @@ _PROBLEM = {
         "operation": {"type": "integer"},
         "retry_after": {"type": "number"},
         "maybe_applied": {"type": "boolean"},
+        "cause": _TEXT,
     },
 }
 _WRITE_HEADERS = {

@@ -1,0 +1,312 @@
+"""A stop ends every intent that is older than it, on one node."""
+
+import asyncio
+import contextlib
+import dataclasses
+
+import pytest
+
+import dssp
+from dssp.contracts import Motor, SetDrivePower, SetMotorPower
+from dssp.core.call import Call
+from dssp.core.spec import Restart
+from dssp.testing import start, use
+from tests.stopping.parts import GO, Looper, Repeater, brief_stop, until_refused
+from tests.support.probe import RecordingMotor
+from tests.support.rover import outputs, robot
+
+
+class Think(dssp.Update):
+    seconds: float
+
+
+class SlowMotor(RecordingMotor):
+    @dssp.on
+    async def think(self, request: Think) -> None:
+        await self.clock.sleep(request.seconds)
+
+
+class Later(dssp.Submit):
+    in_background: bool = False
+    halt_first: bool = False
+
+
+class Mission(dssp.Service):
+    motor: dssp.Partner[Motor]
+
+    @dssp.on
+    async def later(self, request: Later) -> None:
+        if request.halt_first:
+            await self.motor.send(dssp.Halt())
+        if request.in_background:
+            self.spawn(self._go())
+        else:
+            await self._go()
+
+    async def _go(self):
+        await self.clock.sleep(1)
+        await self.motor.send(GO)
+
+
+@pytest.fixture
+async def bench():
+    async with start(services={"motor": SlowMotor, "mission": Mission}) as bench:
+        yield bench
+
+
+def forget_outputs(bench):
+    """The motor's outputs from now on."""
+    bench["motor"].local.outputs.clear()
+    return bench["motor"].local.outputs
+
+
+async def status_of(bench, name):
+    return (await bench["directory"].get()).services[name].status
+
+
+@pytest.mark.parametrize("stop", [brief_stop, lambda bench: bench["motor"].call("Halt")])
+async def test_a_stop_between_two_sends_ends_a_repeat_and_a_new_one_works(bench, stop):
+    repeating = asyncio.create_task(until_refused(bench["motor"].repeat(GO)))
+    await bench.advance(0.25)
+    await stop(bench)
+    seen = forget_outputs(bench)
+    fault = await bench.run(repeating)
+    assert not any(seen)
+    assert (fault.cause, isinstance(fault, dssp.EmergencyStopped)) == ("stop", stop is brief_stop)
+    async with bench["motor"].repeat(GO):
+        await bench.advance(1)
+        assert seen[-1] == 0.5
+
+
+@pytest.mark.parametrize(("service", "message"), [("drive", "AllStop"), ("left", "Halt")])
+async def test_a_stop_sent_to_a_drive_or_to_its_motor_ends_a_repeat_under_a_lease(service, message):
+    async with robot() as bench, bench["drive"].lease() as mine:
+        command = SetDrivePower(left_wheel_power=0.5, right_wheel_power=0.5)
+        repeating = asyncio.create_task(until_refused(mine.repeat(command)))
+        await bench.advance(0.25)
+        await bench[service].call(message)
+        await bench.run(repeating)
+        await bench.advance(0)
+        assert outputs(bench) == (0, 0)
+        await mine.send(command)
+        assert outputs(bench) == (0.5, 0.5)
+
+
+async def test_the_emergency_stop_ends_every_lease_and_no_renewal_brings_one_back(bench):
+    motor = bench["motor"]
+    holders = [asyncio.create_task(until_refused(motor.lease(priority))) for priority in (1, 2)]
+    await bench.advance(0.1)
+    await brief_stop(bench)
+    assert (await motor.get()).lease is None
+    faults = await bench.run(asyncio.gather(*holders))
+    assert [type(fault) for fault in faults] == [dssp.EmergencyStopped] * 2
+    await motor.send(GO)
+
+
+async def test_a_command_under_a_lease_from_before_the_stop_is_refused(bench):
+    await bench["motor"].call("TakeLease", {"holder": "curl"})
+    await brief_stop(bench)
+    with pytest.raises(dssp.Refused, match="has ended"):
+        await bench._node.request("motor", GO, Call(lease="curl"))
+    await bench["motor"].call("TakeLease", {"holder": "curl"})
+    await bench._node.request("motor", GO, Call(lease="curl"))
+
+
+async def test_a_lease_taken_during_the_stop_holds_after_it(bench):
+    await bench["estop"].call("Engage")
+    async with bench["motor"].lease(holder="operator") as mine:
+        await bench["estop"].call("Release")
+        await bench.advance(5)
+        await mine.send(GO)
+        assert (await bench["motor"].get()).lease.holder == "operator"
+
+
+@pytest.mark.parametrize(
+    "renewals", [[("script", 5), ("operator", 5)] * 2, [("operator", 0), ("script", 1)] * 2]
+)
+async def test_a_renewal_never_hands_the_lease_over_or_halts_its_holder(bench, renewals):
+    motor = bench["motor"]
+    await motor.call("TakeLease", {"holder": "script", "priority": 1})
+    await motor.call("TakeLease", {"holder": "operator", "priority": 5})
+    await bench._node.request("motor", GO, Call(lease="operator"))
+    for holder, priority in renewals:
+        await motor.call("TakeLease", {"holder": holder, "priority": priority})
+        assert ((await motor.get()).lease.holder, motor.local.outputs[-1]) == ("operator", 0.5)
+
+
+async def test_a_renewal_that_comes_after_its_lease_ran_out_takes_nobodys_place(bench):
+    motor = bench["motor"]
+    stalled = dssp.Intent(motor).partner  # its requests are as old as those of a lease block
+    take = {"holder": "stalled", "priority": 5, "duration": 1}
+    await stalled.call("TakeLease", take)
+    await bench.advance(1)
+    await motor.call("TakeLease", {"holder": "next"})
+    with pytest.raises(dssp.Refused, match="has ended"):
+        await stalled.call("TakeLease", take)
+    assert (await motor.get()).lease.holder == "next"
+
+
+@pytest.mark.parametrize(("waits", "moves"), [(0.4, True), (0.6, False)])
+async def test_a_command_that_waited_longer_than_command_timeout_does_not_run(bench, waits, moves):
+    both = (bench["motor"].send(each) for each in (Think(seconds=waits), GO))
+    _, outcome = await bench.run(asyncio.gather(*both, return_exceptions=True))
+    assert any(bench["motor"].local.outputs) == moves
+    assert moves or (outcome.cause, "command_timeout" in outcome.detail) == ("late", True)
+
+
+@pytest.mark.parametrize("error", [OSError("no answer"), SystemExit(1)])
+@pytest.mark.parametrize("how", ["Engage", "signal"])
+async def test_a_make_safe_that_raises_keeps_no_other_actuator_running(error, how):
+    class Stubborn(RecordingMotor):
+        def make_safe(self):
+            super().make_safe()
+            raise error
+
+    names = "a", "b", "c"  # each raises, so the order in which they are tried does not matter
+    async with start(services=dict.fromkeys(names, Stubborn)) as bench:
+        for name in names:
+            await bench[name].send(GO)
+        if how == "Engage":
+            await bench["estop"].call("Engage")
+        else:
+            bench._node.make_safe()
+        assert [bench[name].local.outputs[-1] for name in names] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("in_background", [False, True])
+async def test_what_a_handler_was_asked_before_a_stop_moves_nothing_after_it(bench, in_background):
+    asking = asyncio.create_task(bench["mission"].send(Later(in_background=in_background)))
+    await bench.advance(0.5)
+    await brief_stop(bench)
+    await bench.advance(1)
+    with contextlib.suppress(dssp.EmergencyStopped):
+        await asking
+    assert not any(bench["motor"].local.outputs)
+
+
+@pytest.mark.parametrize("in_background", [False, True])
+async def test_a_handler_that_is_asked_afresh_may_halt_and_then_move(bench, in_background):
+    await brief_stop(bench)
+    await bench.run(bench["mission"].send(Later(in_background=in_background, halt_first=True)))
+    await bench.advance(in_background)
+    assert bench["motor"].local.outputs[-1] == 0.5
+
+
+async def test_a_batch_may_release_halt_and_then_drive():
+    async with robot() as bench:
+        await bench["estop"].call("Engage")
+        power = {"left_wheel_power": 1, "right_wheel_power": 1}
+        requests = [
+            {"service": "estop", "message": "Release"},
+            {"service": "drive", "message": "AllStop"},
+            {"service": "drive", "message": "SetDrivePower", "body": power},
+        ]
+        await bench["batch"].call("Apply", {"allow_partial": True, "requests": requests})
+        assert outputs(bench) == (1, 1)
+
+
+async def test_a_release_from_before_the_stop_does_not_release_it(bench):
+    await bench["estop"].call("Engage")
+    held_up = dssp.Intent(bench["estop"]).partner
+    await bench["estop"].call("Engage")
+    with pytest.raises(dssp.Refused, match="after this Release was sent"):
+        await held_up.call("Release")
+
+
+async def test_what_was_given_during_the_stop_does_not_move_after_it(bench):
+    await bench["estop"].call("Engage")
+    held_up = dssp.Intent(bench["motor"]).partner
+    await bench["estop"].call("Release")
+    with pytest.raises(dssp.EmergencyStopped, match="before the Release"):
+        await held_up.send(GO)
+
+
+def restarting(cls):
+    return start(
+        services={"motor": RecordingMotor, "it": dataclasses.replace(use(cls), restart=Restart())}
+    )
+
+
+@pytest.mark.parametrize(
+    ("cls", "stop"),
+    [
+        (Looper, brief_stop),
+        (Repeater, brief_stop),
+        (Repeater, lambda bench: bench["motor"].call("Halt")),
+    ],
+)
+async def test_a_service_that_a_stop_cut_short_fails_and_is_not_restarted(cls, stop, caplog):
+    async with restarting(cls) as bench:
+        await bench.advance(0.25)
+        await stop(bench)
+        seen = forget_outputs(bench)
+        await bench.advance(60)
+        assert (any(seen), await status_of(bench, "it")) == (False, "failed")
+        assert "it is not restarted, since it failed because of a stop" in caplog.text
+
+
+async def test_a_stop_that_reaches_a_service_inside_another_error_is_still_a_stop():
+    class Wrapping(Looper):
+        async def run(self):
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(super().run())
+            except ExceptionGroup as errors:
+                raise RuntimeError("the mission failed") from errors
+
+    async with restarting(Wrapping) as bench:
+        await bench.advance(0.25)
+        await brief_stop(bench)
+        await bench.advance(60)
+        assert (await bench["directory"].get()).services["it"].restarts == 0
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+async def test_a_service_that_was_down_during_a_stop_does_not_restart_into_motion(stopped):
+    class CrashesOnce(Looper):
+        crashed = False
+
+        async def run(self):
+            if not CrashesOnce.crashed:
+                CrashesOnce.crashed = True
+                raise RuntimeError("a bug")
+            await super().run()
+
+    async with restarting(CrashesOnce) as bench:
+        await bench.advance(0.1)
+        if stopped:
+            await brief_stop(bench)
+        await bench.advance(60)
+        assert any(bench["motor"].local.outputs) != stopped
+
+
+async def test_a_service_that_catches_the_stop_is_told_once_and_may_go_on():
+    class Stubborn(Looper):
+        told = 0
+
+        async def run(self):
+            while True:
+                try:
+                    await super().run()
+                except dssp.EmergencyStopped:
+                    self.told += 1
+
+    async with restarting(Stubborn) as bench:
+        await bench.advance(0.25)
+        await brief_stop(bench)
+        await bench.advance(1)
+        assert (bench["it"].local.told, bench["motor"].local.outputs[-1]) == (1, 0.5)
+
+
+async def test_a_service_that_was_at_rest_during_a_stop_commands_as_before():
+    class Occasional(Looper):
+        async def run(self):
+            for power in (0.5, 0, 0.7):
+                await self.motor.send(SetMotorPower(target_power=power))
+                await self.clock.sleep(0.2)
+
+    async with restarting(Occasional) as bench:
+        await bench.advance(0.3)
+        await brief_stop(bench)
+        await bench.advance(0.2)
+        assert bench["motor"].local.outputs[-1] == 0.7

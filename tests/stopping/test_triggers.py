@@ -1,0 +1,170 @@
+"""Motion needs every trigger's word that it is clear."""
+
+import asyncio
+
+import pytest
+
+import dssp
+from dssp import manifest
+from dssp.access import health
+from dssp.contracts import ContactSensors, Motor
+from dssp.testing import start
+from tests.stopping.parts import GO
+from tests.support.fleet import MOTOR, eventually, write_manifest
+from tests.support.link import Link
+
+HERE = "tests.stopping.test_triggers"
+RED = {"sensors": [{"name": "red"}]}
+
+
+class Polled(ContactSensors):
+    """Its first reading comes after 5 s, and says `down`."""
+
+    down = False
+
+    async def run(self):
+        await self.clock.sleep(5)
+        self.report([self.down])
+
+
+class PolledDown(Polled):
+    down = True
+
+
+class SlowToStart(ContactSensors):
+    async def on_start(self):
+        await self.clock.sleep(5)
+
+
+class Homing(dssp.Service):
+    motor: dssp.Partner[Motor]
+
+    async def on_start(self):
+        await self.motor.send(GO)
+
+
+def robot(folder, button="tests.stopping.parts:SoftButton", **more):
+    services = {
+        "motor": {"use": MOTOR},
+        "button": {"use": button, "state": RED},
+        "estop": {"partners": {"triggers": ["button"]}},
+    }
+    return write_manifest(folder / "m.toml", services=services | more)
+
+
+async def test_nothing_moves_until_the_trigger_reports_and_then_no_release_is_needed(
+    tmp_path, caplog
+):
+    caplog.set_level("INFO")
+    async with start(robot(tmp_path, f"{HERE}:Polled")) as bench:
+        await bench.advance(4)
+        with pytest.raises(dssp.Refused, match="waiting for its trigger button") as caught:
+            await bench["motor"].send(GO)
+        assert (caught.type, caught.value.cause) == (dssp.Refused, "triggers")
+        state = await bench["estop"].get()
+        assert (state.engaged, state.waiting_for) == (False, ("button",))
+        assert health(bench._node) == (False, {"status": "degraded", "waiting_for_triggers": 1})
+        assert "waiting for the trigger button" in caplog.text
+        assert "still waiting, so nothing moves: button has not reported yet" in caplog.text
+        await bench.advance(1)
+        await bench["motor"].send(GO)
+        assert health(bench._node) == (True, {"status": "ok"})
+
+
+async def test_a_release_does_not_lift_the_wait(tmp_path):
+    async with start(robot(tmp_path, f"{HERE}:Polled")) as bench:
+        await bench["estop"].call("Release")
+        with pytest.raises(dssp.Refused, match="waiting"):
+            await bench["motor"].send(GO)
+
+
+@pytest.mark.parametrize("behaviour", ["Looper", "Repeater"])
+@pytest.mark.parametrize("button", ["Polled", "PolledDown"])
+async def test_a_behaviour_that_starts_first_moves_only_once_the_trigger_is_clear(
+    tmp_path, behaviour, button
+):
+    it = {"use": f"tests.stopping.parts:{behaviour}"}
+    async with start(robot(tmp_path, f"{HERE}:{button}", it=it)) as bench:
+        await bench.advance(4.9)
+        assert not any(bench["motor"].local.outputs)
+        await bench.advance(1)
+        assert any(bench["motor"].local.outputs) == (button == "Polled")
+        assert (await bench["estop"].get()).engaged == (button == "PolledDown")
+
+
+async def test_an_on_start_that_moves_waits_for_the_trigger_to_start(tmp_path):
+    async with start(robot(tmp_path, f"{HERE}:SlowToStart", it={"use": f"{HERE}:Homing"})) as bench:
+        assert (bench.clock.now(), bench["motor"].local.outputs[-1]) == (5, 0.5)
+
+
+async def test_a_press_too_brief_for_any_poll_engages_the_stop(tmp_path):
+    async with start(robot(tmp_path)) as bench:
+        await bench["motor"].send(GO)
+        bench["button"].local.report([True])
+        assert bench["motor"].local.outputs[-1] == 0
+        bench["button"].local.report([False])
+        with pytest.raises(dssp.EmergencyStopped):
+            await bench["motor"].send(GO)
+        assert (
+            await bench["estop"].until(lambda state: state.engaged)
+        ).reason == "button is pressed"
+
+
+async def test_a_dropped_trigger_holds_the_stop_until_one_is_made_again_and_is_then_watched(
+    tmp_path,
+):
+    async with start(robot(tmp_path)) as bench:
+        await bench["button"].call("Drop")
+        await bench.advance(1)
+        with pytest.raises(dssp.Refused, match="button is gone"):
+            await bench["estop"].call("Release")
+        await bench["constructor"].call("Create", {"contract": "document", "service": "button"})
+        with pytest.raises(dssp.Refused, match="not a contact sensor"):
+            await bench["estop"].call("Release")
+        await bench["button"].call("Drop")
+        await bench._node.start([manifest.load([robot(tmp_path)]).services["button"].spec])
+        await bench.advance(0)
+        assert (await bench["estop"].get()).engaged
+        await bench["estop"].call("Release")
+        await bench["motor"].send(GO)
+        await bench["button"].call("ContactSensor", {"pressed": True})
+        assert bench["motor"].local.outputs[-1] == 0
+
+
+async def test_a_trigger_that_an_edit_adds_is_waited_for_before_it_starts(tmp_path):
+    before = write_manifest(tmp_path / "a.toml", services={"motor": {"use": MOTOR}})
+    async with start(before) as bench:
+        await bench["motor"].send(GO)
+        plans = (manifest.load([path]) for path in (before, robot(tmp_path, f"{HERE}:SlowToStart")))
+        editing = asyncio.create_task(manifest.relaunch(bench._node, *plans))
+        await bench.advance(0.1)
+        assert bench["motor"].local.outputs[-1] == 0
+        await bench.run(editing)
+        await bench["motor"].send(GO)
+
+
+async def test_a_trigger_at_a_url_is_waited_for_and_stops_the_robot_when_it_falls_silent(tmp_path):
+    pendant = write_manifest(
+        tmp_path / "p.toml", services={"button": {"use": "tests.stopping.parts:SoftButton"}}
+    )
+    async with start(pendant, serve=True) as far, Link(int(far.url[:-1].split(":")[2])) as link:
+        link.cut()
+        services = {
+            "motor": {"use": MOTOR, "state": {"command_timeout": 0}},
+            "estop": {"partners": {"triggers": [f"http://127.0.0.1:{link.port}/button"]}},
+        }
+        async with start(write_manifest(tmp_path / "m.toml", services=services)) as bench:
+            with pytest.raises(dssp.Refused, match="waiting for its trigger"):
+                await bench["motor"].send(GO)
+            link.mend()
+
+            async def is_heard():
+                await bench.advance(0.01)
+                return not (await bench["estop"].get()).waiting_for
+
+            await eventually(is_heard)
+            await bench["motor"].send(GO)
+            link.cut()
+            await bench.advance(2.2)
+            assert bench["motor"].local.outputs[-1] == 0
+            assert "is out of reach" in (await bench["estop"].get()).reason

@@ -1,0 +1,201 @@
+"""Commands that a stalled link delivers late, from our own clients and from plain ones."""
+
+import asyncio
+import contextlib
+import math
+
+import aiohttp
+import pytest
+
+import dssp
+from dssp.core.call import Stamp
+from dssp.core.node import Node
+from dssp.core.partner import Partner
+from dssp.testing import start, use
+from dssp.transport import stamps
+from dssp.transport.far_clock import FarClock
+from dssp.transport.http import HttpEndpoint
+from dssp.transport.soap.endpoint import SoapEndpoint
+from tests.stopping.parts import GO, brief_stop, until_refused
+from tests.support.fleet import eventually, port_of
+from tests.support.link import Link
+from tests.support.probe import RecordingMotor
+
+POWER = {"target_power": 0.5}
+INNER = {"message": "SetMotorPower", "body": POWER}
+ROUTES = {
+    "direct": ("motor", "SetMotorPower", POWER),
+    "group": ("group", "FanOut", INNER),
+    "batch": (
+        "batch",
+        "Apply",
+        {"allow_partial": True, "requests": [{"service": "motor", **INNER}]},
+    ),
+}
+
+
+@pytest.fixture
+async def bench():
+    services = {
+        "motor": use(RecordingMotor, state={"command_timeout": 0}),
+        "group": use("group", partners={"members": ["motor"]}),
+    }
+    async with start(services=services, serve=True) as bench:
+        yield bench
+
+
+@pytest.fixture
+async def link(bench):
+    async with Link(port_of(bench.url[:-1])) as link:
+        yield link
+
+
+@pytest.fixture(params=["json", "soap", "json from afar", "soap from afar"])
+async def client(request, link, monkeypatch):
+    """Gives partners across the link. From afar, the client has to estimate the node's clock."""
+    stamps.clock_of.cache_clear()
+    if "afar" in request.param:
+        monkeypatch.setattr(FarClock, "identify", lambda *_: None)
+    node = Node("client")
+    is_soap = "soap" in request.param
+    node.schemes["http"] = (lambda *to: SoapEndpoint(node, *to)) if is_soap else HttpEndpoint
+    yield lambda name: Partner(node, f"http://127.0.0.1:{link.port}/{name}", None)
+    await node.stop()
+    stamps.clock_of.cache_clear()
+
+
+@contextlib.asynccontextmanager
+async def held_up(link, request):
+    """A request stays in the link during the block. Gives its task."""
+    link.up.open.clear()
+    task = asyncio.create_task(request)
+    await eventually(lambda: link.up.held)
+    yield task
+    link.mend()
+    await asyncio.wait([task])
+    task.exception()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("stop", [brief_stop, lambda bench: bench["motor"].call("Halt")])
+async def test_a_command_on_the_wire_during_a_stop_moves_nothing(bench, link, client, route, stop):
+    service, *message = ROUTES[route]
+    await client(service).lookup()
+    async with held_up(link, client(service).call(*message)):
+        await stop(bench)
+    assert not any(bench["motor"].local.outputs)
+    await client(service).call(*message)
+    assert bench["motor"].local.outputs[-1] == 0.5
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("has_met", [False, True])
+async def test_a_command_older_than_command_timeout_moves_nothing(
+    bench, link, client, route, has_met
+):
+    service, *message = ROUTES[route]
+    await bench["motor"].set(command_timeout=0.01)  # `held_up` takes longer than this
+    if has_met:
+        await client(service).lookup()
+    async with held_up(link, client(service).call(*message)) as task:
+        pass
+    assert "past its command_timeout" in str(task.exception() or task.result())
+    assert not any(bench["motor"].local.outputs)
+
+
+async def test_a_command_whose_sender_has_given_up_moves_nothing(bench, link, client):
+    await client("motor").lookup()
+    async with held_up(link, client("motor").send(GO, timeout=0.2)) as task:
+        await asyncio.wait([task])
+
+    async def has_arrived():
+        async with aiohttp.request("GET", f"{bench.url}metrics") as reply:
+            return 'verb="UPDATE"' in await reply.text()
+
+    await eventually(has_arrived)
+    assert not any(bench["motor"].local.outputs)
+
+
+async def test_a_repeat_ends_though_its_sender_never_saw_the_stop_engaged(bench, client):
+    repeating = asyncio.create_task(until_refused(client("motor").repeat(GO)))
+    await eventually(lambda: len(bench["motor"].local.outputs) > 3)
+    await brief_stop(bench)
+    bench["motor"].local.outputs.clear()
+    assert isinstance(await repeating, dssp.EmergencyStopped)
+    assert not any(bench["motor"].local.outputs)
+
+
+async def test_a_command_straight_after_the_clients_own_stop_works(bench, client):
+    for _ in range(20):
+        await brief_stop({"estop": client("estop")})
+        await client("motor").send(GO)
+        await client("motor").call("Halt")
+        await client("motor").send(GO)
+    assert bench["motor"].local.outputs.count(0.5) == 40
+
+
+async def test_a_late_release_does_not_undo_a_newer_stop(bench, link, client):
+    await client("estop").call("Engage")
+    async with held_up(link, client("estop").call("Release")):
+        await bench["estop"].call("Engage")
+    assert (await bench["estop"].get()).engaged
+
+
+async def post(bench, stamp):
+    headers = {} if stamp is None else {"DSSP-Stamp": stamp}
+    async with aiohttp.request(
+        "POST", f"{bench.url}motor:SetMotorPower", json=POWER, headers=headers
+    ) as reply:
+        return reply.status, reply.headers.get("DSSP-Clock"), await reply.text()
+
+
+async def test_any_http_client_can_date_its_commands(bench):
+    assert (await post(bench, None))[:2] == (204, None)
+    clock, then = (await post(bench, "clock=?"))[1].split()
+    assert (await post(bench, f"clock={clock}, sent={then}"))[0] == 204
+    await bench["motor"].call("Halt")
+    status, later, text = await post(bench, f"clock={clock}, sent={then}")
+    assert (status, '"cause":"stop"' in text) == (409, True)
+    assert (await post(bench, f"clock={clock}, sent={later.split()[1]}"))[0] == 204
+
+
+@pytest.mark.parametrize(
+    ("stamp", "status", "words"),
+    [
+        ("clock=of-another-boot, sent=1e9", 409, "before this node started"),
+        ("sent=soon", 400, "sent must be a number"),
+        ("sent=nan", 400, "sent must be a number"),
+        ("owner=a b", 400, "letters and digits"),
+    ],
+)
+async def test_a_stamp_that_cannot_be_trusted_moves_nothing(bench, stamp, status, words):
+    answered, _, text = await post(bench, stamp)
+    assert (answered, words in text) == (status, True)
+    assert not any(bench["motor"].local.outputs)
+
+
+async def test_a_websocket_dates_its_commands_by_the_clock_frame(bench):
+    async with aiohttp.ClientSession() as session, session.ws_connect(bench.url + ":socket") as ws:
+
+        async def ask(**frame):
+            await ws.send_json({"id": 1, **frame})
+            return await ws.receive_json()
+
+        go = {"op": "call", "service": "motor", **INNER}
+        then = (await ask(op="clock"))["result"]
+        await ask(op="call", service="motor", message="Halt", sent=then)
+        assert "result" in await ask(**go, sent=then), "its own stop ends nothing sent after it"
+        await bench["motor"].call("Halt")
+        now = (await ask(op="clock"))["result"]
+        for times in ({"sent": then}, {"sent": now, "since": then}):
+            assert (await ask(**go, **times))["problem"]["cause"] == "stop"
+        assert "result" in await ask(**go, sent=now)
+
+
+def test_the_start_of_a_repeat_keeps_its_place_when_the_clients_clock_stands_still():
+    clock = FarClock()
+    clock.observe(theirs=500.0, ours=10.0)
+    first = clock.translate(Stamp(11.0, 11.0, 11.1))
+    clock.observe(theirs=4100.0, ours=12.0)  # the laptop has slept for an hour
+    later = clock.translate(Stamp(11.0, 11.0, 12.0))
+    assert later.since == first.since <= 501 and math.isclose(later.sent, 4100)
