@@ -5,6 +5,7 @@ See the ROBOTIS e-Manual, for instance emanual.robotis.com/docs/en/dxl/x/xm430-w
 
 import math
 import struct
+from contextlib import suppress
 
 from ..link.driver import ChannelError
 from ..servobus.bus import Register, ServoBus
@@ -98,7 +99,26 @@ class Dynamixel(Servo):
         if bus.read_number(self.id, OPERATING_MODE) != mode:
             bus.write_number(self.id, TORQUE_ENABLE, 0)
             bus.write_number(self.id, OPERATING_MODE, mode)
-        bus.write_number(self.id, BUS_WATCHDOG, 0)  # Once tripped, it keeps goals read-only.
+        self._clear_watchdog(bus, mode)
+        bus.after_freeze(self.id, lambda bus: self._recover(bus, mode))
+
+    def _clear_watchdog(self, bus: ServoBus, mode: int) -> None:
+        """Once tripped it keeps goals read-only, so a wheel's goal is still its last speed."""
+        if mode == _VELOCITY_MODE and self._has_tripped(bus):
+            bus.write_number(self.id, TORQUE_ENABLE, 0)
+        bus.write_number(self.id, BUS_WATCHDOG, 0)
+
+    def _has_tripped(self, bus: ServoBus) -> bool:
+        return bus.read_number(self.id, BUS_WATCHDOG) == _WATCHDOG_TRIPPED
+
+    def _recover(self, bus: ServoBus, mode: int) -> None:
+        """A frozen node leaves the bus quiet, which is no fault of the servo's."""
+        with suppress(ChannelError):  # The next check reports it.
+            if self._has_tripped(bus):
+                self._clear_watchdog(bus, mode)
+                if mode == _VELOCITY_MODE:
+                    bus.write_number(self.id, GOAL_VELOCITY, 0)
+                self._power_on(bus)
 
     def _power_on(self, bus: ServoBus) -> None:
         bus.write_number(self.id, BUS_WATCHDOG, math.ceil(round(bus.watchdog / _WATCHDOG_UNIT, 6)))

@@ -31,6 +31,7 @@ class Arduino(PinBoard):
         self._analog_pins: dict[int, int] = {}
         self._modes: dict[int, Mode] = {}
         self._servo_setups: dict[int, bytes] = {}
+        self._unsent_setups: dict[int, bytes] = {}  # Those that have moved into `_unsent`.
         self._port_bits = [0] * 16
         self._resting_high: dict[int, bool] = {}  # An input is high while it is pulled up.
         self._watchers: dict[int, tuple[AnyChannel, Callable[[bool], None]]] = {}
@@ -62,6 +63,15 @@ class Arduino(PinBoard):
         if self._unsent:
             data, self._unsent = bytes(self._unsent), bytearray()
             self._line.send(data)
+            self._unsent_setups.clear()
+
+    def recover(self) -> None:
+        self._unsent.clear()
+        self._servo_setups = self._unsent_setups | self._servo_setups
+        self._unsent_setups.clear()
+        # Eight pins are written at once, so resting one would otherwise raise its neighbours again.
+        self._port_bits = [self._resting_bits(port) for port in range(len(self._port_bits))]
+        self._asked_at = time.monotonic()
 
     def close(self) -> None:
         self._line.close()
@@ -72,9 +82,9 @@ class Arduino(PinBoard):
         }
         stop = [protocol.write_analog(pin, 0) for pin in outputs if outputs[pin] is Mode.PWM]
         for port in {pin // 8 for pin in outputs if outputs[pin] is Mode.OUTPUT}:
-            bits = sum(self._resting_high.get(8 * port + bit, False) << bit for bit in range(8))
-            stop.append(protocol.write_port(port, bits))
-        return self._line.will([b"".join(stop)] if stop else [])
+            stop.append(protocol.write_port(port, self._resting_bits(port)))
+        # A board that is left halfway through a sysex message would swallow all that follows.
+        return self._line.will([bytes([protocol.END_SYSEX]) + b"".join(stop)] if stop else [])
 
     def release(self, channel: AnyChannel) -> None:
         super().release(channel)
@@ -133,7 +143,9 @@ class Arduino(PinBoard):
 
     def set_pulse(self, pin: int, seconds: float) -> None:
         # Arduino's Servo.write takes a value from 544 up as microseconds, not degrees.
-        self._unsent += self._servo_setups.pop(pin, b"")
+        if pin in self._servo_setups:
+            self._unsent_setups[pin] = self._servo_setups.pop(pin)
+            self._unsent += self._unsent_setups[pin]
         self._unsent += protocol.write_analog(pin, max(544, round(seconds * 1e6)))
 
     def _take(self, owner: AnyChannel, pin: int, mode: Mode) -> None:
@@ -148,6 +160,9 @@ class Arduino(PinBoard):
 
     def _full_scale(self, pin: int) -> int:
         return (1 << self._capabilities[pin][self._modes[pin]]) - 1
+
+    def _resting_bits(self, port: int) -> int:
+        return sum(self._resting_high.get(8 * port + bit, False) << bit for bit in range(8))
 
     def _set_bit(self, pin: int, high: bool) -> None:
         port, bit = divmod(pin, 8)

@@ -7,7 +7,7 @@ DIGITAL = 0x90
 ANALOG = 0xE0
 VERSION = 0xF9
 SYSEX = 0xF0
-_END_SYSEX = 0xF7
+END_SYSEX = 0xF7
 _REPORT_ANALOG = 0xC0
 _REPORT_DIGITAL = 0xD0
 _SET_PIN_MODE = 0xF4
@@ -58,7 +58,7 @@ class Parser:
 
     def _take(self, byte: int) -> Message | None:
         partial = self._partial
-        if byte == _END_SYSEX and len(partial) > 1 and partial[0] == SYSEX:
+        if byte == END_SYSEX and len(partial) > 1 and partial[0] == SYSEX:
             self._partial = bytearray()
             return Message(SYSEX, partial[1], bytes(partial[2:]))
         if byte & 0x80 or len(partial) > _LONGEST_SYSEX:
@@ -88,7 +88,7 @@ def parse_analog_mapping(data: bytes) -> dict[int, int]:
 
 
 def sysex(command: Sysex, data: bytes = b"") -> bytes:
-    return bytes([SYSEX, command, *data, _END_SYSEX])
+    return bytes([SYSEX, command, *data, END_SYSEX])
 
 
 def set_pin_mode(pin: int, mode: Mode) -> bytes:

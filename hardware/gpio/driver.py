@@ -1,10 +1,12 @@
 """A Raspberry Pi's header, through gpiozero. Pins have their BCM numbers."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
+from ..link import freezes
 from ..link.driver import AnyChannel, Channel, ChannelError, DeviceError
 from ..link.wills import Levels, Will
 from ..pins.channels import PinBoard
@@ -22,6 +24,14 @@ _pinging = threading.Lock()
 _holding: dict[int, Any] = {}
 
 
+def _is_on_lgpio() -> bool:
+    """Directly, or through the rpi-lgpio package, which stands in for RPi.GPIO."""
+    import gpiozero
+
+    factory = type(gpiozero.Device.pin_factory).__name__
+    return factory == "LGPIOFactory" or (factory == "RPiGPIOFactory" and "lgpio" in sys.modules)
+
+
 class Header(PinBoard):
     """The pins of one service."""
 
@@ -31,6 +41,7 @@ class Header(PinBoard):
         self._devices: dict[int, Any] = {}
         self._servos: set[int] = set()
         self._safe_levels: dict[int, bool] = {}
+        self._driven: set[int] = set()  # The outputs that are away from their safe levels.
 
     def open(self, closing: threading.Event) -> None:
         import gpiozero
@@ -55,9 +66,21 @@ class Header(PinBoard):
                     device.close()
         self._servos.clear()
         self._safe_levels.clear()
+        self._driven.clear()
+
+    def recover(self) -> None:
+        """The sentinel leaves a pin that it has taken as an input, so open that one afresh."""
+        for pin, high in tuple(self._safe_levels.items()):
+            device = self._devices[pin]
+            if device.pin.function != "output":
+                with _opening:
+                    device.close()
+                self.use(type(device).__name__, pin, initial_value=high)
 
     def will(self) -> Will | None:
-        return Levels(dict(self._safe_levels)) if self._safe_levels else None
+        if not self._safe_levels:
+            return None
+        return Levels(dict(self._safe_levels), bool(self._driven), _is_on_lgpio())
 
     def release(self, channel: AnyChannel) -> None:
         self.close()
@@ -106,9 +129,19 @@ class Header(PinBoard):
         on_level(bool(device.pin.state))
 
     def set_level(self, pin: int, level: float) -> None:
+        # The sentinel is told before a pin leaves its safe level, and after it has come back.
+        safe = level == self._safe_levels[pin]
+        if not safe:
+            self._driven.add(pin)
+            self.renew_will()
+        freezes.check()
         self._devices[pin].value = level
+        if safe:
+            self._driven.discard(pin)
+            self.renew_will()
 
     def set_pulse(self, pin: int, seconds: float) -> None:
+        freezes.check()
         self._devices[pin].value = seconds * _SERVO_FREQUENCY
 
 
@@ -140,20 +173,23 @@ class EchoRanger(Channel[Header, None, float]):
         super().__init__()
         self._trigger_pin = trigger
         self._echo_pin = echo
+        self._trigger: Any = None
         self._echo: Any = None
         self._edges: list[Any] = []
         self._fell = threading.Event()
         self._heard_at = 0.0
 
     def setup(self, connection: Header) -> None:
-        connection.use_output(self, self._trigger_pin)
+        # It moves nothing, so it stays out of the will: a ping is no reason to kill a frozen node.
+        self._trigger = connection.use("DigitalOutputDevice", self._trigger_pin)
         self._echo = connection.use("InputDevice", self._echo_pin)
         self._echo.pin.edges = "both"
         self._echo.pin.when_changed = self._on_edge
         self._heard_at = time.monotonic()
 
     def read(self, connection: Header) -> None:
-        edges = self._ping(connection)
+        edges = self._ping()
+        freezes.check()  # An echo that a freeze cut short would pass for an open road.
         if len(edges) > 1:
             seconds = self._echo.pin_factory.ticks_diff(edges[1], edges[0])
             self.report(seconds * _SPEED_OF_SOUND / 2)
@@ -166,13 +202,13 @@ class EchoRanger(Channel[Header, None, float]):
                 f"no echo pulse on GPIO {self._echo_pin}. Check the sensor's wiring and power"
             )
 
-    def _ping(self, connection: Header) -> list[Any]:
+    def _ping(self) -> list[Any]:
         with _pinging:
             self._edges = []
             self._fell.clear()
-            connection.set_level(self._trigger_pin, 1)
+            self._trigger.on()
             time.sleep(10e-6)
-            connection.set_level(self._trigger_pin, 0)
+            self._trigger.off()
             self._fell.wait(_LONGEST_ECHO)
             return list(self._edges)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from .freezes import heartbeat
 from .wills import Will
 
 
@@ -27,6 +28,8 @@ class Connection:
     """Seconds from one poll to the next."""
 
     def __init__(self) -> None:
+        self.renew_will: Callable[[], object] = lambda: None
+        """Call this when `will` has changed other than by a channel's coming or going."""
         self._owners: dict[str, AnyChannel] = {}
 
     def open(self, closing: threading.Event) -> None:
@@ -38,11 +41,17 @@ class Connection:
     def flush(self) -> None:
         """Send together what the channels have just written."""
 
+    def recover(self) -> None:
+        """After a freeze, forget the exchange that it cut short, and all output not yet sent.
+
+        The sentinel may have used the device meanwhile. Every channel is put to rest next.
+        """
+
     def close(self) -> None:
         """Let go of the device, also after `open` has failed."""
 
     def will(self) -> Will | None:
-        """What makes the outputs safe from another process, should this one die."""
+        """What makes the outputs safe from another process, should this one die or freeze."""
         return None
 
     def claim(self, resource: str, channel: "AnyChannel") -> None:
@@ -81,6 +90,9 @@ class Channel(Generic[ConnectionT, OutputT, ReadingT]):
         self.ready = False
         self.on_output: Callable[[], None] = lambda: None
         self.on_news: Callable[[], None] = lambda: None
+        self.on_freeze: Callable[[], None] = self.resume
+        """After a freeze, outputs are dropped until this has led to a call of `resume`."""
+        self._freezes = 0
         self._lock = threading.Lock()
         self._outputs: deque[OutputT] = deque(maxlen=self.backlog)
         self._must_rest = False
@@ -113,9 +125,20 @@ class Channel(Generic[ConnectionT, OutputT, ReadingT]):
             self._must_rest = self.ready
         self.on_output()
 
+    def resume(self) -> None:
+        """Take outputs again, now that their sender has given up what it meant before a freeze."""
+        freezes = heartbeat.count()
+        with self._lock:
+            if self._freezes < freezes:
+                self._outputs.clear()
+                self._freezes = freezes
+
     def write_next(self, connection: ConnectionT) -> bool:
         """Apply the most urgent output, and say whether there was one."""
+        freezes = heartbeat.count()
         with self._lock:
+            if self._freezes < freezes:
+                self._outputs.clear()
             must_rest, self._must_rest = self._must_rest, False
             outputs = [self._outputs.popleft()] if self._outputs and not must_rest else []
         if must_rest:

@@ -1,48 +1,159 @@
-"""A process that stops a node's devices if the node dies without doing so.
+"""A process that stops a node's devices if the node dies or freezes without doing so.
 
 It runs as a script and imports nothing of dssp, so that it stays small. Its standard input is a
-socket on which the node leaves and revokes wills. When that closes, it carries out what stands.
+socket, on which the node sends lines: a will, the revocation of one, or an empty line as a
+heartbeat. It answers with how many wills and revocations it has heard, and which wills it is
+carrying out.
+
+When the node falls silent, it carries out what stands and goes on listening. When the socket
+closes, it carries out what stands and exits. The main thread only listens. Whatever can block has
+a thread: each port or socket, the pins, and standard error.
 """
 
+import fcntl
 import json
 import os
+import queue
 import select
 import signal
 import socket
 import sys
+import termios
 import threading
 import time
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-_PIN_ATTEMPTS = 20
+Will = dict[str, Any]
+
+_SILENCE = 0.7  # For this long, and the node is frozen.
+_GRACE = 0.15  # For a node that was paused along with this process to show that it is back.
+_FIRST_WAIT = 0.03  # For an answer, beyond the line's own delays, until every frame has gone once.
+_LAST_WAIT = 0.25  # For an answer, at most, once the line is wanted back.
+_PIN_ATTEMPTS = 100
+_SENT = "were sent their safe state"
+
+_opening = threading.Lock()  # gpiozero has no lock of its own around its choice of a pin library.
 
 
-def send_frames(line: int, frames: list[str], quiet: float, patience: float) -> None:
-    """Twice over, since the first frame may collide with an answer to the node's last request."""
-    os.set_blocking(line, False)
-    for frame in 2 * frames:
-        _listen(line, 0, quiet)
-        select.select([], [line], [], 1)
-        os.write(line, bytes.fromhex(frame))
-        _listen(line, max(patience, quiet), quiet)
+class Messages:
+    """Stands in for standard error, which may be a stopped terminal or a full pipe."""
+
+    def __init__(self) -> None:
+        self._queue: queue.Queue[str | None] = queue.Queue(100)
+        self._writer = threading.Thread(target=self._pass_on, daemon=True)
+        with open(os.devnull, "w") as nowhere:
+            self._target = os.dup(2)
+            os.dup2(nowhere.fileno(), 2)  # A pin library's C code may write there too.
+        self._writer.start()
+
+    def write(self, text: str | None) -> None:
+        with suppress(queue.Full):
+            self._queue.put_nowait(text)
+
+    def flush(self) -> None:
+        pass
+
+    def finish(self) -> None:
+        self.write(None)
+        self._writer.join(0.5)
+
+    def _pass_on(self) -> None:
+        while (text := self._queue.get()) is not None:
+            with suppress(OSError):  # The terminal may have gone with the node.
+                os.write(self._target, text.encode(errors="replace"))
 
 
-def _listen(line: int, patience: float, quiet: float) -> None:
-    """Until an answer has come and gone. A board that never falls silent is not waited for."""
-    deadline, wait = time.monotonic() + patience + 3 * quiet, max(patience, quiet)
-    while time.monotonic() < deadline and select.select([line], [], [], wait)[0]:
-        if not os.read(line, 4096):
-            return
-        wait = quiet
+class Line:
+    """Sends a will's frames on a port or socket that it shares with the node.
+
+    A frozen node may be waiting for an answer, or have readings still to collect. So this takes
+    nothing from the line and changes none of its flags. It follows the answers by counting the
+    bytes that wait to be read.
+    """
+
+    def __init__(self, will: Will, wanted_back: threading.Event) -> None:
+        self._line, self._quiet, self._patience = will["line"], will["quiet"], will["patience"]
+        self._answer_size, self._gap = will["answer_size"], will["gap"]
+        units = will["units"] or [None] * len(will["frames"])
+        self._frames = list(zip(units, map(bytes.fromhex, will["frames"]), strict=True))
+        self._wanted_back = wanted_back
+
+    def send_frames(self) -> bool:
+        """Send every frame at least twice, and say whether all answers came.
+
+        The first may be lost, behind half a frame of the node's or under an answer to it. The
+        first round hardly waits for answers, so that a dead unit holds up no other. While some
+        stay away, each round waits longer, since a slow unit misses what is sent too soon.
+        """
+        self._await_quiet()
+        wait = self._quiet + _FIRST_WAIT
+        answered = self._send_round(wait, first=True)
+        while True:
+            wait *= 4
+            answered_again = self._send_round(min(wait, self._patience), first=False)
+            if self._wanted_back.is_set():
+                return answered
+            # One good round proves little, since a late answer passes for the next frame's.
+            if (answered and answered_again) or wait >= self._patience:
+                return answered_again
+            answered = answered_again
+
+    def discard_input(self) -> None:
+        """Closing a socket with input unread would reset it, and might lose what was sent."""
+        if waiting := self._waiting():
+            os.read(self._line, waiting)
+
+    def _send_round(self, wait: float, *, first: bool) -> bool:
+        frames, silent = list(self._frames), set[int | None]()
+        while frames and (first or not self._wanted_back.is_set()):
+            unit, frame = frames.pop(0)
+            if not self._exchange(frame, wait):
+                silent.add(unit)
+                frames.sort(key=lambda entry: entry[0] in silent)
+        return not silent
+
+    def _exchange(self, frame: bytes, wait: float) -> bool:
+        """Send a frame, and return when the line is free. False if an answer failed to come."""
+        before = self._waiting()
+        while frame:
+            if not select.select([], [self._line], [], 1)[1]:
+                raise TimeoutError("the line takes no output")
+            frame = frame[os.write(self._line, frame) :]
+        sent_at = time.monotonic()
+        while self._patience and self._waiting() == before:
+            if self._wanted_back.is_set():
+                wait = min(wait, _LAST_WAIT)
+            if time.monotonic() - sent_at > wait:
+                return False
+            time.sleep(0.001)
+        self._await_quiet(before + self._answer_size if self._answer_size else None)
+        return True
+
+    def _await_quiet(self, whole_answer: int | None = None) -> None:
+        """A board that never falls silent is not waited for."""
+        began = changed_at = time.monotonic()
+        seen = self._waiting()
+        while (now := time.monotonic()) < began + 3 * self._quiet:
+            if (waiting := self._waiting()) != seen:
+                seen, changed_at = waiting, now
+            if now - changed_at >= (self._gap if seen == whole_answer else self._quiet):
+                return
+            time.sleep(0.001)
+
+    def _waiting(self) -> int:
+        return int.from_bytes(fcntl.ioctl(self._line, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
-def set_pin(pin: int, high: bool) -> None:
+def set_pin(pin: int, high: bool, attempts: int) -> None:
     from gpiozero import DigitalOutputDevice
 
-    for left in reversed(range(_PIN_ATTEMPTS)):
+    for left in reversed(range(attempts)):
         try:
-            DigitalOutputDevice(pin, initial_value=high).close()
+            with _opening:
+                DigitalOutputDevice(pin, initial_value=high).close()
             return
         except Exception:  # The kernel may not have taken the pin from the dead node yet.
             if not left:
@@ -50,53 +161,178 @@ def set_pin(pin: int, high: bool) -> None:
             time.sleep(0.01)
 
 
-def _carry_out(wills: list[dict[str, Any]]) -> None:
-    for will in wills:
-        try:
-            if "line" in will:
-                send_frames(will["line"], will["frames"], will["quiet"], will["patience"])
-            for pin, high in will.get("pins", ()):
-                set_pin(pin, high)
-            outcome = "were sent their safe state"
-        except Exception as error:
-            outcome = f"MAY STILL BE ON: {error}"
-        with suppress(OSError):  # The terminal may have gone with the node.
-            os.write(2, f"dssp: the node died. The outputs of {will['name']} {outcome}\n".encode())
+def _load_gpiozero(exclusive: bool) -> None:
+    """Ahead of need, since it takes a Pi about a second."""
+    with suppress(Exception):  # It is tried again, and reported, when a pin is wanted.
+        import gpiozero
+
+        if not exclusive:  # Otherwise the pin library is of no use until the node has gone.
+            with _opening:
+                gpiozero.Device.ensure_pin_factory()
 
 
-def _receive(node: socket.socket) -> dict[str, Any] | None:
-    data, lines = b"", list[int]()
-    while not data.endswith(b"\n"):
+class Execution:
+    """One carrying out of the wills, after a freeze or a death."""
+
+    def __init__(self, node: int, wills: list[Will], earlier: "Execution | None", *, dead: bool):
+        self.called_off = threading.Event()
+        """The node is back, or has died since. What has not been sent once is still sent."""
+        self._node, self._dead = node, dead
+        self._earlier: dict[int, threading.Thread] = earlier._threads if earlier else {}
+        self._threads: dict[int, threading.Thread] = {
+            key: thread for key, thread in self._earlier.items() if thread.is_alive()
+        }
+        for will in wills:
+            if "line" in will:  # With a copy of the line, since the will may be revoked meanwhile.
+                self._begin(self._send_frames, [will | {"line": os.dup(will["line"])}])
+        self._begin(self._set_pins, [will for will in wills if "pins" in will])
+
+    def busy(self) -> list[int]:
+        return [key for key, thread in self._threads.items() if thread.is_alive()]
+
+    def join(self) -> None:
+        for thread in self._threads.values():
+            thread.join()
+
+    def _begin(self, carry_out: Callable[[Will], str], wills: list[Will]) -> None:
+        thread = threading.Thread(target=self._run, args=(carry_out, wills), daemon=True)
+        self._threads |= {will["key"]: thread for will in wills}
+        thread.start()
+
+    def _run(self, carry_out: Callable[[Will], str], wills: list[Will]) -> None:
+        for will in wills:
+            if will["key"] in self._earlier:
+                self._earlier[will["key"]].join()
+            try:
+                outcome = carry_out(will)
+            except Exception as error:
+                outcome = f"MAY STILL BE ON: {error}"
+            event = "died" if self._dead else "froze"
+            sys.stderr.write(f"dssp: the node {event}. The outputs of {will['name']} {outcome}\n")
+
+    def _send_frames(self, will: Will) -> str:
+        line = Line(will, self.called_off)
         try:
-            part, passed, _, _ = socket.recv_fds(node, 65536, 1)
+            answered = line.send_frames()
+            if self._dead:
+                line.discard_input()
+        finally:
+            os.close(will["line"])
+        return _SENT if answered else f"{_SENT}, but not every unit answered"
+
+    def _set_pins(self, will: Will) -> str:
+        if will["exclusive"] and not self._dead:
+            return self._kill_node("its pin library holds them")
+        errors: list[str] = []
+        for pin, high in will["pins"]:
+            try:
+                set_pin(pin, high, _PIN_ATTEMPTS if self._dead and not errors else 1)
+            except Exception as error:  # The other pins must go safe all the same.
+                errors.append(f"GPIO {pin}: {error}")
+        if not errors:
+            return _SENT
+        return f"MAY STILL BE ON: {errors[0]}" if self._dead else self._kill_node(errors[0])
+
+    def _kill_node(self, why: str) -> str:
+        """The kernel gives a GPIO line to one process, and takes it back only at its end."""
+        if self.called_off.is_set() or os.getppid() != self._node:
+            return "could not be taken from it while it was frozen"
+        os.kill(self._node, signal.SIGKILL)
+        return f"are on and cannot be taken from it ({why}), so the node was killed"
+
+
+class Sentinel:
+    def __init__(self, node: int, connection: socket.socket) -> None:
+        self._node, self._connection = node, connection
+        self._wills: dict[int, Will] = {}
+        self._heard = 0
+        self._unread, self._lines = b"", deque[int]()
+        self._execution: Execution | None = None
+        self._has_gpiozero = False
+
+    def run(self) -> None:
+        while True:
+            if self._wills and self._falls_silent():
+                self._act_on_freeze()
+            alive = self._receive()
+            if self._execution is not None:
+                self._execution.called_off.set()
+            if not alive:
+                break
+            self._answer()
+        Execution(self._node, list(self._wills.values()), self._execution, dead=True).join()
+        for will in self._wills.values():
+            _let_go(will)
+
+    def _falls_silent(self) -> bool:
+        deadline, excused = time.monotonic() + _SILENCE, False
+        while (now := time.monotonic()) < deadline:
+            wait = min(_GRACE, deadline - now)
+            if self._hears(wait):
+                return False
+            if not excused and time.monotonic() > now + wait + _GRACE:  # This was paused too.
+                deadline, excused = max(deadline, time.monotonic() + _GRACE), True
+        return True
+
+    def _hears(self, within: float) -> bool:
+        return bool(select.select([self._connection], [], [], within)[0])
+
+    def _act_on_freeze(self) -> None:
+        wills = [will for will in self._wills.values() if "line" in will or will["driven"]]
+        # Say so first, then look once more: a node that thaws does the same the other way round.
+        self._answer(*(will["key"] for will in wills))
+        if not self._hears(0):
+            self._execution = Execution(self._node, wills, self._execution, dead=False)
+
+    def _answer(self, *about_to_begin: int) -> None:
+        busy = [*about_to_begin, *(self._execution.busy() if self._execution else ())]
+        with suppress(OSError):  # Nobody is reading. The next answer will say as much.
+            answer = json.dumps([self._heard, busy]).encode() + b"\n"
+            self._connection.send(answer, socket.MSG_DONTWAIT)
+
+    def _receive(self) -> bool:
+        """Wait for the node to say something. False if it has died."""
+        try:
+            data, lines, _, _ = socket.recv_fds(self._connection, 65536, 16)
         except ConnectionError:
-            return None
-        if not part:
-            return None
-        data, lines = data + part, [*lines, *passed]
-    return dict(json.loads(data), **({"line": lines[0]} if lines else {}))
+            return False
+        self._lines += lines
+        *messages, self._unread = (self._unread + data).split(b"\n")
+        for message in filter(None, messages):
+            self._note(json.loads(message))
+        return bool(data)
+
+    def _note(self, will: Will) -> None:
+        _let_go(self._wills.pop(will["key"], {}))
+        if "line" in will:
+            will["line"] = self._lines.popleft()
+        if "name" in will:
+            self._wills[will["key"]] = will
+        if "pins" in will and not self._has_gpiozero:
+            self._has_gpiozero = True
+            threading.Thread(target=_load_gpiozero, args=(will["exclusive"],), daemon=True).start()
+        self._heard += 1
+
+
+def _let_go(will: Will) -> None:
+    if "line" in will:  # The last to close a serial port waits for its output to drain.
+        closing = threading.Thread(target=os.close, args=(will["line"],), daemon=True)
+        closing.start()
+        closing.join(0.05)
 
 
 def main() -> None:
     # A service manager signals every process of the node, and this one has to go last.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    node, wills = socket.socket(fileno=sys.stdin.fileno()), dict[int, dict[str, Any]]()
-    while (will := _receive(node)) is not None:
-        if "line" in (earlier := wills.pop(will["key"], {})):
-            os.close(earlier["line"])
-        if "name" in will:
-            wills[will["key"]] = will
-        if "pins" in will:
-            with suppress(ImportError):
-                import gpiozero  # noqa: F401  (now, since it takes a Pi about a second)
-        with suppress(ConnectionError):
-            node.send(b".")
-    # Lines at once, so that a slow one holds up no other; gpiozero from a single thread.
-    for each in wills.values():
-        if "line" in each:
-            threading.Thread(target=_carry_out, args=([each],)).start()
-    _carry_out([each for each in wills.values() if "line" not in each])
+    messages = sys.stderr = Messages()
+    try:
+        Sentinel(int(sys.argv[1]), socket.socket(fileno=sys.stdin.fileno())).run()
+    except Exception as error:
+        messages.write(f"dssp: the sentinel failed: {error!r}\n")
+        raise
+    finally:
+        messages.finish()
 
 
 if __name__ == "__main__":

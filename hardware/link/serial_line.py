@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from . import freezes
 from .driver import DeviceError
 from .wills import Frames
 
@@ -79,6 +80,7 @@ class SerialLine:
         do, but it has no timeout.
         """
         with self._noticing_loss():
+            freezes.check()
             self._serial.write(data)
         time.sleep(self.time_for(len(data)))
 
@@ -88,6 +90,7 @@ class SerialLine:
     def receive(self, *, wait: bool = False) -> bytes:
         """Whatever has arrived; with `wait`, giving the first byte a moment to come."""
         with self._noticing_loss():
+            freezes.check()
             first = self._serial.read(1) if wait else b""
             return first + self._serial.read(self._serial.in_waiting)
 

@@ -3,7 +3,7 @@
 import asyncio
 import importlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Annotated, Any, ClassVar
 
@@ -11,6 +11,7 @@ import dssp
 from dssp import Field
 from dssp.contracts import Motor, Pins
 
+from . import wills
 from .driver import AnyChannel, Connection, Failure, Presence
 from .worker import RETRY_PERIOD, Link
 
@@ -45,15 +46,25 @@ class Linked(dssp.Device[Any]):
         if self._channel is not None:
             self._channel.make_safe()
 
+    def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
+        return wills.health()
+
+    def _after_freeze(self, channel: AnyChannel) -> None:
+        """The outputs have been put to rest behind the service's back, so its state follows."""
+        if isinstance(self, dssp.Actuator):
+            self.halt("the node was frozen")
+        channel.resume()
+
     async def on_start(self) -> None:
         loop, news = asyncio.get_running_loop(), asyncio.Event()
 
-        def wake() -> None:
+        def on_loop(action: Callable[[], None]) -> None:
             with suppress(RuntimeError):  # The loop has closed.
-                loop.call_soon_threadsafe(news.set)
+                loop.call_soon_threadsafe(action)
 
         channel = self._channel = self._make_channel()
-        channel.on_news = wake
+        channel.on_news = lambda: on_loop(news.set)
+        channel.on_freeze = lambda: on_loop(lambda: self._after_freeze(channel))
         self._link = await self._find_link()
         self._link.attach(channel)
         try:

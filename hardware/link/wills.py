@@ -1,22 +1,31 @@
-"""Wills: what the sentinel process does to a device if this process dies, as by `kill -9`."""
+"""Wills: what the sentinel process does to a device if this process dies or freezes.
+
+Links leave their wills here. While any stands, one thread keeps a sentinel running, sends it the
+heartbeat, and replaces it if it ends or stops answering. That thread alone starts processes and
+waits for answers, and it holds no lock meanwhile, so a sick sentinel never holds up a link.
+"""
 
 import atexit
-import json
 import logging
 import os
-import socket
+import select
 import subprocess
-import sys
 import threading
+import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from .freezes import BEAT_PERIOD, heartbeat
+from .sentinel_handle import SentinelHandle
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 10.0
+# From one start of a sentinel to the next. It doubles for as long as they fail.
+_SHORTEST_RESPITE = 0.25
+_LONGEST_RESPITE = 8.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,11 @@ class Frames:
     """Seconds of silence after which the line is free."""
     patience: float = 0.0
     """Seconds that the device may take to answer a frame, if it answers."""
+    units: Sequence[int] = ()
+    """Which device answers each frame, so that a dead one does not hold up the others."""
+    answer_size: int = 0
+    """The bytes in a whole answer, if known. The line is then free sooner, after `gap` seconds."""
+    gap: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,93 +50,216 @@ class Levels:
     """Levels for the pins of this machine's own header."""
 
     pins: Mapping[int, bool]
+    driven: bool = True
+    """Whether any pin is away from its level. If none is, a frozen node is left its pins."""
+    exclusive: bool = False
+    """Whether it is known that no other process can take the pins while this one lives."""
 
 
 Will = Frames | Levels
 
 
-class _Sentinel:
-    """Starts with the first will, and ends with this process."""
+class _Standing(NamedTuple):
+    name: str
+    will: Will
+    lines: Sequence[int]  # A copy of its line, since a library may close the original at any time.
+
+    def as_message(self) -> dict[str, Any]:
+        will = self.will
+        if isinstance(will, Levels):
+            return vars(will) | {"name": self.name, "pins": list(will.pins.items())}
+        return vars(will) | {"name": self.name, "frames": [frame.hex() for frame in will.frames]}
+
+
+class _Keeper:
+    """Holds the standing wills. Its sentinel starts with the first, and ends with this process."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._wills: dict[int, tuple[str, Will]] = {}
-        self._socket: socket.socket | None = None
-        self._process: subprocess.Popen[bytes] | None = None
+        self._reset()
 
-    def leave(self, owner: object, name: str, will: Will | None) -> None:
-        """Return once the sentinel holds `will` for `owner`, or with None, has let its line go."""
-        key, entry = id(owner), None if will is None else (name, will)
-        if os.name != "posix" or self._wills.get(key) == entry:
-            return
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._wills: dict[int, _Standing] = {}
+        self._untold: set[int] = set()
+        self._promised: dict[int, Future[None]] = {}
+        self._sentinel: SentinelHandle | None = None
+        self._dismissed: list[subprocess.Popen[bytes]] = []
+        self._keeping = self._finished = False
+        self._missing = False  # One has been lost or would not start, and none has answered since.
+        self._lost = self._replaced = 0
+        self._started_at = self._respite = 0.0
+
+    def leave(self, owner: object, name: str, will: Will | None) -> Future[None]:
+        """Replace the will of `owner`, or with None revoke it. This never waits.
+
+        The future is done once the sentinel has heard, or once it is clear that there is none.
+        """
+        key, done = id(owner), Future[None]()
+        done.set_result(None)
+        earlier = self._wills.get(key)
+        if os.name != "posix" or will == (earlier.will if earlier else None):
+            return self._promised.get(key, done)
+        lines = [os.dup(will.line)] if isinstance(will, Frames) else []
         with self._lock:
-            self._wills.pop(key, None)
-            if entry is not None:
-                self._wills[key] = entry
-            try:
-                self._tell(key)
-            except OSError:
+            if will is None:
+                del self._wills[key]
+            else:
+                self._wills[key] = _Standing(name, will, lines)
+            self._untold.add(key)
+            promise = self._promised.setdefault(key, Future())
+            if not self._keeping:
+                self._keeping = True
+                heartbeat.start()
+                threading.Thread(target=self._keep, name="dssp heartbeat", daemon=True).start()
+            self._exchange()
+        for line in earlier.lines if earlier else ():
+            os.close(line)
+        return promise
+
+    def take_back(self, owner: object) -> None:
+        """After a freeze, return when the sentinel is not using the device of `owner`.
+
+        The sentinel says that it is busy, then looks once more for a sign of life, and only then
+        acts. This gives a sign of life, then looks whether it is busy. So one always sees the
+        other, and the only wait is for a sentinel that is already sending the stop.
+        """
+        while True:
+            with self._lock:
+                if (sentinel := self._sentinel) is None:
+                    return
+                sentinel.greet()
+                sentinel.listen()
+                if sentinel.fault or id(owner) not in sentinel.busy:
+                    return
+            time.sleep(0.005)
+
+    def health(self) -> tuple[bool, Mapping[str, Any]]:
+        """Whether the wills are in good hands, and what `/health` should add."""
+        missing = self._missing and bool(self._wills)
+        if not missing and not self._replaced:
+            return True, {}
+        status = "missing" if self._missing else "running"
+        return not missing, {"sentinel": {"status": status, "replaced": self._replaced}}
+
+    def _keep(self) -> None:
+        beat_at = 0.0
+        while self._is_needed():
+            may_start = time.monotonic() >= self._started_at + self._respite
+            if self._sentinel is None and self._wills and may_start:
                 self._start()
+            if time.monotonic() >= beat_at:
+                beat_at = time.monotonic() + BEAT_PERIOD
+                heartbeat.beat(self._beat)
+            self._wait(max(0.0, beat_at - time.monotonic()))
+            self._review()
+
+    def _is_needed(self) -> bool:
+        with self._lock:
+            self._keeping = bool(self._wills or self._promised) and not self._finished
+            if not self._keeping:
+                heartbeat.stop()
+            return self._keeping
 
     def _start(self) -> None:
-        self._dismiss()
-        if not self._wills:
-            return
+        self._started_at = time.monotonic()
+        self._respite = min(_LONGEST_RESPITE, max(_SHORTEST_RESPITE, 2 * self._respite))
         try:
-            self._socket, theirs = socket.socketpair()
-            self._socket.settimeout(_PATIENCE)
-            with theirs:
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", Path(__file__).with_name("sentinel.py")],
-                    stdin=theirs.fileno(),
-                    stdout=subprocess.DEVNULL,
-                    start_new_session=True,  # Out of reach of a signal to the node's group.
-                )
-            for key in self._wills:
-                self._tell(key)
+            sentinel = SentinelHandle()
         except OSError as error:
-            log.warning("outputs will stay on if this process is killed: no sentinel (%s)", error)
-            self._dismiss()
+            self._note_missing(f"cannot start ({error})")
+            return
+        with self._lock:
+            self._sentinel, self._untold = sentinel, set(self._wills)
+            self._exchange()
 
-    def _tell(self, key: int) -> None:
-        if self._socket is None:
-            raise ConnectionError("it has not been started")
-        message: dict[str, Any] = {"key": key}
-        lines = []
-        match self._wills.get(key):
-            case name, Frames(line, frames, quiet, patience):
-                message |= {"name": name, "quiet": quiet, "patience": patience}
-                message["frames"], lines = [frame.hex() for frame in frames], [line]
-            case name, Levels(pins):
-                message |= {"name": name, "pins": list(pins.items())}
-        data = json.dumps(message).encode() + b"\n"
-        self._socket.sendall(data[socket.send_fds(self._socket, [data], lines) :])
-        if not self._socket.recv(1):
-            raise ConnectionError("it has ended")
+    def _beat(self) -> None:
+        with self._lock:
+            if self._sentinel is not None:
+                self._sentinel.beat()
 
-    def _dismiss(self) -> None:
-        """End one that does not answer, without its taking that for this process's death."""
-        if self._process is not None:
-            self._process.kill()
-            self._process.wait()
-        self.disown()
+    def _wait(self, seconds: float) -> None:
+        """Until the sentinel answers or ends."""
+        poll = select.poll()
+        if self._sentinel is not None:
+            with suppress(ValueError):  # Closed, as the process exits.
+                poll.register(self._sentinel.socket, select.POLLIN)
+        poll.poll(1000 * seconds)
+
+    def _exchange(self) -> None:
+        """Tell the sentinel what has changed, and hear what it has said. Needs the lock."""
+        if (sentinel := self._sentinel) is None:
+            return
+        for key in tuple(self._untold):
+            standing = self._wills.get(key)
+            message, lines = (standing.as_message(), standing.lines) if standing else ({}, ())
+            if sentinel.tell(key, message, lines):
+                self._untold.remove(key)
+        sentinel.listen()
+
+    def _review(self) -> None:
+        with self._lock:
+            self._exchange()
+            sentinel = self._sentinel
+            if sentinel is not None and sentinel.fault:
+                self._sentinel = None
+            kept = [self._promised.pop(key) for key in tuple(self._promised) if self._is_told(key)]
+        if sentinel is not None and not self._finished:
+            if self._sentinel is None:
+                self._dismiss(sentinel)
+            elif sentinel.has_answered:
+                self._note_running()
+        self._dismissed = [process for process in self._dismissed if process.poll() is None]
+        for promise in kept:
+            promise.set_result(None)
+
+    def _is_told(self, key: int) -> bool:
+        sentinel = self._sentinel
+        return sentinel is None or (key not in self._untold and sentinel.has_heard(key))
+
+    def _dismiss(self, sentinel: SentinelHandle) -> None:
+        sentinel.dismiss()
+        self._dismissed.append(sentinel.process)
+        self._lost += sentinel.has_answered
+        self._note_missing(sentinel.fault if sentinel.has_answered else "cannot start")
+
+    def _note_missing(self, why: str | None) -> None:
+        if not self._missing:
+            self._missing = True
+            _warn(
+                f"the sentinel {why}. Until another runs, outputs will stay on if this process "
+                "is killed or frozen"
+            )
+
+    def _note_running(self) -> None:
+        self._respite = _SHORTEST_RESPITE
+        if self._missing:
+            self._replaced, self._missing = self._lost, False
+            _warn("a new sentinel is running")
 
     def disown(self) -> None:
-        """A forked child must not keep the socket open, or the sentinel would notice nothing."""
-        if self._socket is not None:
-            self._socket.close()
-        self._socket = self._process = None
+        """A forked child must not keep the socket open, or the sentinel would notice no death."""
+        if self._sentinel is not None:
+            self._sentinel.socket.close()
+        self._reset()
 
     def finish(self) -> None:
-        process = self._process
-        self.disown()
-        if process is not None:
+        with self._lock:
+            self._finished = True
+            sentinel, self._sentinel = self._sentinel, None
+        if sentinel is not None:
+            sentinel.socket.close()
             with suppress(subprocess.TimeoutExpired):
-                process.wait(1)
+                sentinel.process.wait(1)
 
 
-_sentinel = _Sentinel()
-leave = _sentinel.leave
-atexit.register(_sentinel.finish)
+def _warn(message: str) -> None:
+    """On a thread of its own, since a log that stalled the heartbeat would pass for a freeze."""
+    with suppress(RuntimeError):  # No thread to be had.
+        threading.Thread(target=log.warning, args=(message,), daemon=True).start()
+
+
+_keeper = _Keeper()
+leave, take_back, health = _keeper.leave, _keeper.take_back, _keeper.health
+atexit.register(_keeper.finish)
 if os.name == "posix":
-    os.register_at_fork(after_in_child=_sentinel.disown)
+    os.register_at_fork(after_in_child=_keeper.disown)

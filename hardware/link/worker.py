@@ -4,22 +4,27 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, Generic
 
-from . import wills
+from . import freezes, wills
 from .driver import Channel, ChannelError, ConnectionT, DeviceError
 
 log = logging.getLogger(__name__)
 
 RETRY_PERIOD = 0.5
+_LONGEST_REVOCATION = 2.0
 
 
 class Link(Generic[ConnectionT]):
     """Keeps one connection open and serves its channels, writing before it reads.
 
     An output waits for at most one exchange with the device, and needs no event loop.
+
+    After a freeze of the process, the thread abandons what it was doing and puts every channel to
+    rest. The connection stays open, and an exchange that the freeze spoiled is not held against
+    the device, so that its sensors carry on.
     """
 
     def __init__(self, name: str, connect: Callable[[], ConnectionT]) -> None:
@@ -30,13 +35,18 @@ class Link(Generic[ConnectionT]):
         self._lock = threading.Lock()
         self._leaving: dict[Channel[ConnectionT, Any, Any], Future[None]] = {}
         self._retry_at: dict[Channel[ConnectionT, Any, Any], float] = {}
+        # Set up, but given no output until the sentinel has heard how to undo it.
+        self._unprotected: dict[Channel[ConnectionT, Any, Any], Future[None]] = {}
+        self._revocation: list[Future[None]] = []
         self._failure: str | None = None
+        self._next_poll = 0.0
         self._wake = threading.Event()
         self._closing = threading.Event()
         self._closed = _promise()
         self._thread = threading.Thread(target=self._run, name=f"dssp-{name}", daemon=True)
 
     def start(self) -> None:
+        freezes.heartbeat.listeners.add(self._on_freeze)
         self._thread.start()
 
     def attach(self, channel: Channel[ConnectionT, Any, Any]) -> None:
@@ -46,6 +56,7 @@ class Link(Generic[ConnectionT]):
             self._channels += (channel,)
             if self._failure is not None:
                 channel.fail(self._failure)
+        channel.resume()
         self._wake.set()
 
     def detach(self, channel: Channel[ConnectionT, Any, Any]) -> Future[None]:
@@ -66,49 +77,82 @@ class Link(Generic[ConnectionT]):
         self._wake.set()
         return self._closed
 
+    def _on_freeze(self) -> None:
+        for channel in self._channels:
+            channel.on_freeze()
+        self._wake.set()
+
     def _run(self) -> None:
         while not self._closing.is_set():
             try:
                 self._connect_and_serve()
             except Exception as error:  # Device libraries raise what they like.
-                log.debug("%s lost its device", self._thread.name, exc_info=True)
                 self._fail_all(_describe(error))
+                log.debug("%s lost its device", self._thread.name, exc_info=True)
                 self._closing.wait(RETRY_PERIOD)
         self._fail_all("the connection was closed")
+        freezes.heartbeat.listeners.discard(self._on_freeze)
+        wait(self._revocation, _LONGEST_REVOCATION)  # Until then the sentinel has the port open.
         self._closed.set_result(None)
 
     def _connect_and_serve(self) -> None:
         connection = self._connect()
+        connection.renew_will = lambda: self._renew_will(connection)
         try:
             connection.open(self._closing)
+            freezes.acknowledge()
             with self._lock:
                 self._failure = None
             self._serve(connection)
         finally:
+            if freezes.missed():
+                with suppress(Exception, freezes.Interrupted):
+                    self._recover(connection)
             # A line that brings garbage, or nothing, may still carry a stop the other way.
             for channel in self._channels:
                 self._try_to_rest(connection, channel)
-            wills.leave(self, self._name, None)
+            self._revocation = [wills.leave(self, self._name, None)]
             with suppress(Exception):
                 connection.close()
 
     def _serve(self, connection: ConnectionT) -> None:
-        next_poll = 0.0
+        self._next_poll = 0.0
         while True:
             self._wake.clear()
             if self._closing.is_set():
                 return
-            self._write(connection)
-            self._let_go(connection)
-            self._set_up(connection)
-            if time.monotonic() >= next_poll:
-                next_poll = time.monotonic() + connection.period
-                self._poll(connection)
-            self._wake.wait(max(0.0, next_poll - time.monotonic()))
+            try:
+                if freezes.missed():
+                    self._recover(connection)
+                with freezes.interruptible():
+                    self._write(connection)
+                    self._let_go(connection)
+                    self._set_up(connection)
+                    if time.monotonic() >= self._next_poll:
+                        self._next_poll = time.monotonic() + connection.period
+                        self._poll(connection)
+            except (Exception, freezes.Interrupted):
+                if not freezes.missed():
+                    raise
+            else:
+                self._wake.wait(max(0.0, self._next_poll - time.monotonic()))
+
+    def _recover(self, connection: ConnectionT) -> None:
+        """Rest whether or not the sentinel has: it may be missing, or have been paused too."""
+        freezes.acknowledge()
+        wills.take_back(self)
+        connection.recover()
+        for channel in self._channels:
+            if channel.ready:
+                self._attempt(connection, channel, channel.rest)
+            elif channel not in self._unprotected:
+                connection.release(channel)  # Its setup may have been cut short.
+        connection.flush()
 
     def _write(self, connection: ConnectionT) -> None:
         wrote = False
         for channel in self._channels:
+            freezes.check()
             wrote |= self._attempt(connection, channel, channel.write_next) is True
         if wrote:
             connection.flush()
@@ -116,13 +160,20 @@ class Link(Generic[ConnectionT]):
 
     def _set_up(self, connection: ConnectionT) -> None:
         for channel in self._channels:
-            if not channel.ready and time.monotonic() >= self._retry_at.get(channel, 0.0):
+            if channel.ready or time.monotonic() < self._retry_at.get(channel, 0.0):
+                continue
+            if channel not in self._unprotected:
                 self._retry_at.pop(channel, None)
                 self._attempt(connection, channel, channel.setup)
                 connection.flush()
-                self._renew_will(connection)  # Before the first output.
-                channel.ready = channel not in self._retry_at
-                self._write(connection)
+                heard = self._renew_will(connection)
+                if channel not in self._retry_at:
+                    self._unprotected[channel] = heard
+                    heard.add_done_callback(lambda _: self._wake.set())
+            if channel in self._unprotected and self._unprotected[channel].done():
+                del self._unprotected[channel]
+                channel.ready, self._next_poll = True, 0.0
+            self._write(connection)
 
     def _poll(self, connection: ConnectionT) -> None:
         connection.poll()
@@ -141,8 +192,8 @@ class Link(Generic[ConnectionT]):
                 self._remove(channel)
                 self._leaving.pop(channel).set_result(None)
 
-    def _renew_will(self, connection: ConnectionT) -> None:
-        wills.leave(self, self._name, connection.will())
+    def _renew_will(self, connection: ConnectionT) -> Future[None]:
+        return wills.leave(self, self._name, connection.will())
 
     def _attempt(
         self,
@@ -153,6 +204,8 @@ class Link(Generic[ConnectionT]):
         try:
             return step(connection)
         except ChannelError as error:
+            if freezes.missed():
+                raise freezes.Interrupted from error
             self._try_to_rest(connection, channel)
             connection.release(channel)
             self._retry_at[channel] = time.monotonic() + RETRY_PERIOD
@@ -174,12 +227,14 @@ class Link(Generic[ConnectionT]):
                 self._remove(channel)
                 done.set_result(None)
             self._leaving.clear()
+            self._unprotected.clear()
             for channel in self._channels:
                 channel.fail(reason)
 
     def _remove(self, channel: Channel[ConnectionT, Any, Any]) -> None:
         self._channels = tuple(other for other in self._channels if other is not channel)
         self._retry_at.pop(channel, None)
+        self._unprotected.pop(channel, None)
 
 
 def _promise() -> Future[None]:

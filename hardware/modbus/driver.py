@@ -1,10 +1,15 @@
 """Modbus TCP and RTU, through pymodbus."""
 
+import os
+import select
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Generic
 
+from ..link import freezes
 from ..link.driver import (
     AnyChannel,
     Channel,
@@ -29,30 +34,62 @@ _EXCEPTIONS = {
 }
 _MOST_BITS = 2000
 _TCP_QUIET = 0.005
+_RTU_QUIET = 0.02
+_LONGEST_DRAIN = 0.25
+# The answer to a write of coils or registers, in bytes.
+_TCP_ANSWER = 12
+_RTU_ANSWER = 8
+# Between RTU frames: 3.5 characters of 11 bits, and no less than 1.75 ms.
+_RTU_GAP_BITS = 38.5
+_SHORTEST_RTU_GAP = 0.00175
+# pymodbus counts to 65000, so it never takes an answer to the sentinel for its own.
+_SENTINELS_TRANSACTION = 0xFFFF
 
 
 class _Refusal(ChannelError):
     """The unit has answered, with an exception."""
 
 
+def _unless_frozen(sending: bool, packet: bytes) -> bytes:
+    """pymodbus shows this each packet. After a freeze, none is sent and none is believed."""
+    freezes.check()
+    return packet
+
+
 class Modbus(Connection):
     _silence: type[DeviceError]
+    _quiet: float
 
     def __init__(self, client: Any, place: str, period: float) -> None:
         super().__init__()
         self.period = period
         self._client = client
         self._place = place
-        self._last_frames: dict[AnyChannel, list[bytes]] = {}
+        self._last_frames: dict[AnyChannel, list[tuple[int, bytes]]] = {}
 
     def bequeath(self, channel: AnyChannel, step: Callable[["Modbus"], None]) -> None:
-        """Note the requests that `step` makes, to be sent after this process's death."""
+        """Note the requests that `step` makes, to be sent if this process dies or freezes."""
         rehearsal = _Rehearsal(self._client.framer)
         step(rehearsal)
         self._last_frames[channel] = rehearsal.frames
 
-    def _bequeathed(self) -> list[bytes]:
-        return [frame for frames in self._last_frames.values() for frame in frames]
+    def _bequeathed(self) -> tuple[list[int], list[bytes]]:
+        """The units, and the frame for each."""
+        requests = [request for requests in self._last_frames.values() for request in requests]
+        return [unit for unit, _ in requests], [frame for _, frame in requests]
+
+    def recover(self) -> None:
+        """Discard the answers to the abandoned request, and to the sentinel's."""
+        lost = DeviceError(f"lost the connection to {self._place}")
+        if (line := self._client.socket) is None:
+            raise lost  # pymodbus would open another, which the sentinel does not have.
+        deadline = time.monotonic() + _LONGEST_DRAIN
+        try:
+            while time.monotonic() < deadline and select.select([line], [], [], self._quiet)[0]:
+                if not os.read(line.fileno(), 4096):
+                    raise lost
+        except OSError as error:
+            raise lost from error
 
     def release(self, channel: AnyChannel) -> None:
         super().release(channel)
@@ -89,22 +126,27 @@ class _Rehearsal(Modbus):
 
         class Framing(ModbusClientMixin[bytes]):
             def execute(self, no_response_expected: bool, request: Any) -> bytes:
+                request.transaction_id = _SENTINELS_TRANSACTION
                 return bytes(framer.buildFrame(request))
 
         super().__init__(Framing(), "", 0)  # type: ignore[no-untyped-call]
-        self.frames: list[bytes] = []
+        self.frames: list[tuple[int, bytes]] = []
 
     def request(self, function: str, unit: int, address: int, **arguments: Any) -> Any:
-        self.frames.append(getattr(self._client, function)(address, device_id=unit, **arguments))
+        frame = getattr(self._client, function)(address, device_id=unit, **arguments)
+        self.frames.append((unit, frame))
 
 
 class Tcp(Modbus):
     _silence = DeviceError  # The peer may have gone without a word: only a new socket can tell.
+    _quiet = _TCP_QUIET
 
     def __init__(self, host: str, port: int, timeout: float, period: float) -> None:
         from pymodbus.client import ModbusTcpClient
 
-        client = ModbusTcpClient(host, port=port, timeout=timeout, retries=0)
+        client = ModbusTcpClient(
+            host, port=port, timeout=timeout, retries=0, trace_packet=_unless_frozen
+        )
         super().__init__(client, f"{host}:{port}", period)
         self._address = host, port
         self._timeout = timeout
@@ -120,12 +162,15 @@ class Tcp(Modbus):
             ) from error
 
     def will(self) -> Will | None:
-        frames, line = self._bequeathed(), self._client.socket
-        return Frames(line.fileno(), frames, _TCP_QUIET, self._timeout) if frames and line else None
+        (units, frames), line = self._bequeathed(), self._client.socket
+        if not frames or not line:
+            return None
+        return Frames(line.fileno(), frames, _TCP_QUIET, self._timeout, units, _TCP_ANSWER)
 
 
 class Rtu(Modbus):
     _silence = ChannelError  # The other units on the line may be well.
+    _quiet = _RTU_QUIET
 
     def __init__(
         self, port: str, baud_rate: int, parity: str, stop_bits: int, timeout: float, period: float
@@ -133,15 +178,19 @@ class Rtu(Modbus):
         from pymodbus.client import ModbusSerialClient
 
         line: dict[str, Any] = {"parity": parity, "stopbits": stop_bits, "timeout": timeout}
-        super().__init__(
-            ModbusSerialClient(port, baudrate=baud_rate, retries=0, **line), port, period
+        client = ModbusSerialClient(
+            port, baudrate=baud_rate, retries=0, trace_packet=_unless_frozen, **line
         )
+        super().__init__(client, port, period)
         self._client.socket = open_port(port, baud_rate, **line)
         self._timeout = timeout
 
     def will(self) -> Will | None:
-        port = self._client.socket
-        return will_for(port, self._bequeathed(), self._timeout) if port else None
+        (units, frames), port = self._bequeathed(), self._client.socket
+        if not port or (will := will_for(port, frames, self._timeout)) is None:
+            return None
+        gap = max(_SHORTEST_RTU_GAP, _RTU_GAP_BITS / port.baudrate)
+        return replace(will, units=units, answer_size=_RTU_ANSWER, gap=gap)
 
 
 class _OnUnit(Channel[Modbus, OutputT, ReadingT], Generic[OutputT, ReadingT]):

@@ -97,10 +97,12 @@ class ServoBus(Connection):
         self._samples: dict[Register, dict[int, bytes]] = {}
         self._deferred: list[Callable[[ServoBus], None]] = []
         self._last_goals: dict[Register, dict[int, bytes]] = {}
+        self._recoveries: dict[int, Callable[[ServoBus], None]] = {}
 
     def join(self, servo: int, channel: AnyChannel) -> None:
         self.claim(f"servo ID {servo}", channel)
         self._members[servo] = channel
+        self._recoveries.pop(servo, None)
         for goals in self._last_goals.values():
             goals.pop(servo, None)  # It may be a joint now.
 
@@ -111,6 +113,16 @@ class ServoBus(Connection):
     def poll(self) -> None:
         self._samples = {}
 
+    def recover(self) -> None:
+        self._port.is_using = False
+        self._staged, self._samples = {}, {}
+        steps = [step for servo, step in self._recoveries.items() if servo in self._members]
+        self._deferred = steps + self._deferred
+
+    def after_freeze(self, servo: int, step: Callable[["ServoBus"], None]) -> None:
+        """Run a step for this servo after each freeze, once the stops have gone out."""
+        self._recoveries[servo] = step
+
     def close(self) -> None:
         self._line.close()
 
@@ -120,7 +132,7 @@ class ServoBus(Connection):
         return self._line.will(transcript.packets)
 
     def bequeath(self, servo: int, register: Register, data: bytes) -> None:
-        """Add to the sync write that follows this process's death."""
+        """Add to the sync write that is sent if this process dies or freezes."""
         self._last_goals.setdefault(register, {})[servo] = data
 
     def read(self, servo: int, register: Register) -> bytes:

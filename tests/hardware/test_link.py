@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from dssp.hardware.link import freezes
 from dssp.hardware.link.driver import Channel, Connection, DeviceError, Failure
 from dssp.hardware.link.worker import Link
 
@@ -87,3 +88,21 @@ def test_readings_do_not_pile_up_while_nobody_takes_them_but_no_failure_is_lost(
     for news in (1, 2, 3, Failure("gone"), Failure("gone"), 4, 5):
         channel.report(news)
     assert channel.take_news() == [Failure("gone"), 5]
+
+
+def test_output_queued_before_a_freeze_is_not_sent_after_it(served, monkeypatch):
+    _, channel, next_on_wire = served
+    told = threading.Event()
+    channel.on_freeze = told.set
+    channel.send("first")
+    assert next_on_wire(1) == ["first"]
+    channel.send("queued")
+    monkeypatch.setattr(freezes.heartbeat, "_beat_at", -1e9)  # The last beat was long ago.
+    channel.may_finish.set()
+    assert next_on_wire(1) == ["safe"]
+    freezes.heartbeat.stop()
+    assert told.wait(PATIENCE)
+    channel.send("by a sender that has not heard of the freeze")
+    channel.resume()
+    channel.send("fresh")
+    assert next_on_wire(1) == ["fresh"]

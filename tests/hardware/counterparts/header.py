@@ -29,15 +29,37 @@ class _Pin(MockPWMPin):
                 self._call_when_changed()
 
 
-def install(record):
-    factory = gpiozero.Device.pin_factory = MockFactory(pin_class=_Pin)
+class _ExclusivePin(_Pin):
+    """As under lgpio, it belongs to the first process that uses it, until that process ends."""
+
+    def __init__(self, factory, info):
+        import fcntl
+
+        self._claim = os.open(f"{factory.record}.{info.name}", os.O_CREAT | os.O_RDWR)
+        try:
+            fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._claim)
+            raise OSError("GPIO busy") from None
+        super().__init__(factory, info)
+
+
+class LGPIOFactory(MockFactory):
+    """Goes by the name of gpiozero's factory for lgpio."""
+
+
+def install(record, pin_class=_Pin, factory_class=MockFactory):
+    factory = gpiozero.Device.pin_factory = factory_class(pin_class=pin_class)
     factory.record = Path(record)
     factory.record.touch()
     return factory
 
 
-def environment(record):
-    """Makes this the pin factory of other processes, through gpiozero's own entry point."""
+def environment(record, exclusive=""):
+    """Makes this the pin factory of other processes, through gpiozero's own entry point.
+
+    With `exclusive`, a pin serves one process at a time. "lgpio" also names the factory after it.
+    """
     package = Path(record).with_name("recorded_pins-1.dist-info")
     package.mkdir(exist_ok=True)
     (package / "METADATA").write_text("Name: recorded-pins\nVersion: 1\n")
@@ -47,12 +69,17 @@ def environment(record):
     return {
         "GPIOZERO_PIN_FACTORY": "recorded",
         "MOCK_PIN_RECORD": str(record),
+        "MOCK_PINS_EXCLUSIVE": exclusive,
         "PYTHONPATH": os.pathsep.join(map(str, [ROOT, package.parent])),
     }
 
 
 def from_environment():
-    return install(os.environ["MOCK_PIN_RECORD"])
+    exclusive = os.environ.get("MOCK_PINS_EXCLUSIVE")
+    factory_class = LGPIOFactory if exclusive == "lgpio" else MockFactory
+    return install(
+        os.environ["MOCK_PIN_RECORD"], _ExclusivePin if exclusive else _Pin, factory_class
+    )
 
 
 def history(record):
