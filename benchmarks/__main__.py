@@ -12,6 +12,7 @@ NAMES = (
     "streams",
     "control",
     "estop",
+    "stopping",
     "idle",
     "startup",
     "launch",
