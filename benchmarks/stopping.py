@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import os
 import random
+import re
 import signal
 import tempfile
 import threading
@@ -35,6 +36,15 @@ state.command_timeout = {command_timeout}
 use = "tests.hardware.counterparts.mischief:Mischief"
 partners = {{ victim = "motor" }}
 """
+BUTTON = """
+[services.estop]
+partners = { triggers = ["button"] }
+
+[services.button]
+use = "tests.stopping.parts:SoftButton"
+"""
+PENDANT = BUTTON + 'node = "pendant"\n'
+QUEUE = '[services.jobs]\nuse = "queue"\n'
 
 
 @dataclasses.dataclass
@@ -69,6 +79,7 @@ class Scenario:
     """Added to the manifest."""
     command_timeout: float = 0  # Never, so that a lapse is not what stops the motor.
     at_most: float | None = None  # In milliseconds.
+    start: Callable[[Rig], object] = Rig.drive
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,9 +126,41 @@ def lead_group(rig: Rig) -> None:
     rig.post("mischief:LeadGroup")
 
 
+def press(rig: Rig) -> None:
+    rig.post_and_go_on("button:ContactSensor", pressed=True)
+
+
+def hear_trigger(rig: Rig) -> None:
+    until(lambda: not rig.node.get("estop")["waiting_for"])
+
+
+def send_to_pendant(number: int, rig: Rig) -> None:
+    """Frozen, it falls silent as it does when its link is cut."""
+    pendant = int(re.findall(r"is ready at \S+ \(process (\d+)", rig.node.log)[0])
+    os.kill(pendant, number)
+    if number == signal.SIGSTOP:
+        rig.afterwards.callback(os.kill, pendant, signal.SIGCONT)
+
+
+def start_job(rig: Rig) -> None:
+    job = {"service": "motor", "message": "SetMotorPower", "body": {"target_power": 0.5}}
+    rig.post("jobs:Enqueue", repeat_for=60, **job)
+
+
 SCENARIOS = (
     Scenario("The last command, which lapses after 0.5 s", Rig.drive, command_timeout=0.5),
     Scenario("Engage", lambda rig: rig.post_and_go_on("estop:Engage")),
+    Scenario("Halt", lambda rig: rig.post_and_go_on("motor:Halt")),
+    Scenario(
+        "Cancel",
+        lambda rig: rig.post_and_go_on("jobs:Cancel", job="1"),
+        services=QUEUE,
+        start=start_job,
+    ),
+    Scenario("A trigger pressed", press, services=BUTTON),
+    Scenario("A trigger pressed on another node", press, hear_trigger, PENDANT),
+    Scenario("Its node killed", partial(send_to_pendant, signal.SIGKILL), hear_trigger, PENDANT),
+    Scenario("Its node silent", partial(send_to_pendant, signal.SIGSTOP), hear_trigger, PENDANT),
     Scenario("SIGTERM", partial(send, signal.SIGTERM)),
     Scenario("A blocked event loop", block_loop),
     Scenario("kill -9", partial(send, signal.SIGKILL)),
@@ -152,7 +195,7 @@ def rigged(scenario: Scenario) -> Iterator[Rig]:
 def time_to_stop(scenario: Scenario) -> float:
     with rigged(scenario) as rig:
         scenario.prepare(rig)
-        rig.drive()
+        scenario.start(rig)
         until(lambda: rig.plc.holding[REGISTER])
         # Or every round would fail at the same point between two heartbeats, and two polls.
         time.sleep(random.uniform(0, 0.1))

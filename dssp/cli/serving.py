@@ -25,7 +25,7 @@ _OPTIONS = (
         "--store",
         type=click.Path(file_okay=False, path_type=Path),
         metavar="DIR",
-        help="Keep the services marked persist here.",
+        help="Keep the emergency stop, and the services marked persist, here.",
     ),
     click.option("--access", "access_file", type=_FILE, help="Admit those `dssp token` listed."),
     click.option("--insecure", is_flag=True, help="Listen beyond loopback with no credentials."),

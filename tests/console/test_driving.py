@@ -6,13 +6,19 @@ from playwright.async_api import expect
 
 import dssp
 from dssp.contracts import SetDrivePower
+from dssp.core.spec import Spec
 from dssp.testing import use
+from tests.stopping.parts import SoftButton
 from tests.support.link import Link
 from tests.support.probe import RecordingMotor
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 GAMEPAD = "window.axes = [0, -1]; navigator.getGamepads = () => [null, { axes: window.axes }]"
+CALL = """async () => {
+    const { node } = await import("/_console/node.js");
+    window.outcome = node.call("left", "SetMotorPower", { target_power: 1 }).catch((f) => f.cause);
+}"""
 
 
 @pytest_asyncio.fixture(loop_scope="module")
@@ -133,6 +139,46 @@ async def test_a_stop_too_brief_to_refuse_a_command_still_ends_the_drive(bench, 
     await page.keyboard.up("ArrowUp")
     await page.keyboard.down("ArrowUp")
     await wheels(bench, 0.5, 0.5)
+
+
+async def test_somebody_elses_all_stop_ends_the_drive_until_the_key_is_pressed_again(bench, visit):
+    page = await driving(visit, bench)
+    await bench["drive"].call("AllStop")
+    await wheels(bench, 0, 0)
+    bench["left"].local.outputs[:] = [0]
+    await expect(page.get_by_role("alert").filter(has_text="told to stop")).to_be_visible()
+    await ticks_pass(page)
+    assert not any(bench["left"].local.outputs)
+    await page.keyboard.up("ArrowUp")
+    await page.keyboard.down("ArrowUp")
+    await wheels(bench, 0.5, 0.5)
+
+
+@pytest.mark.parametrize("why", ["stop", "late"])
+async def test_a_call_that_the_link_held_up_moves_nothing(bench, visit, why):
+    async with Link(int(bench.url[:-1].rpartition(":")[2])) as link:
+        page = await visit(f"http://127.0.0.1:{link.port}/")
+        await expect(page.locator("#connection")).to_have_text("Live")
+        await bench["left"].set(command_timeout=0.05 if why == "late" else 0)
+        link.up.open.clear()
+        await page.evaluate(CALL)
+        if why == "late":
+            await page.wait_for_timeout(100)  # its age is real time
+        else:
+            await bench["estop"].call("Engage")
+            await bench["estop"].call("Release")
+        link.mend()
+        assert await page.evaluate("window.outcome") == why
+        assert not any(bench["left"].local.outputs)
+
+
+async def test_a_banner_names_the_trigger_that_the_stop_waits_for(serve, visit):
+    bench = await serve(services={"motor": RecordingMotor})
+    bench["estop"].local.set_triggers(["red_button"])
+    page = await visit(bench.url)
+    await expect(page.locator("#banners")).to_contain_text("until there is word from red_button")
+    await bench._node.start([Spec("red_button", SoftButton)])
+    await expect(page.locator("#banners")).to_be_empty()
 
 
 async def test_keys_do_not_drive_while_scrolling_or_typing(bench, visit):

@@ -28,7 +28,7 @@ async def _a_command_lapses(robot):
     await robot.drive()
     robot.post(f"{robot.name}:Update", command_timeout=0.1)
     await robot.stops("lapsed")
-    assert f"{robot.name} stopped: no command came" in robot.node.log
+    await eventually(lambda: f"{robot.name} stopped: no command came" in robot.node.log)
     robot.post(f"{robot.name}:Update", command_timeout=0)
 
 
