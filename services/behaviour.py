@@ -83,11 +83,11 @@ class Behaviour(dssp.Service[S]):
 
     def _switch_off(self, why: str) -> None:
         if self.state.enabled:
+            self.change(enabled=False)
+            self._start_or_stop(False)
             self.log.warning(
                 "%s is off, since %s. To go on: dssp set %s enabled=true", self.name, why, self.name
             )
-            self.change(enabled=False)
-            self._start_or_stop(False)
 
     def _start_or_stop(self, enabled: bool) -> None:
         if enabled and self._acting is None:

@@ -224,8 +224,8 @@ class Drive(dssp.Actuator[DriveDifferentialTwoWheelState]):
                     self.__abandon(str(fault))
 
     def __abandon(self, reason: str) -> None:
-        self.log.warning("%s stopped: %s", self.name, reason)
         self.halt(reason)
+        self.log.warning("%s stopped: %s", self.name, reason)
 
     def __end_move(self, stage: str, **more: float) -> None:
         for name in _STAGES:

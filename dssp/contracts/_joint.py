@@ -158,8 +158,8 @@ class Joint(dssp.Actuator[JointState]):
         return self.__abandon(f"it is blocked at {self.state.position:.3f} rad")
 
     def __abandon(self, reason: str) -> None:
-        self.log.warning("%s gave up its move: %s", self.name, reason)
         self.halt(reason)
+        self.log.warning("%s gave up its move: %s", self.name, reason)
 
     async def __advance(self) -> bool:
         """Send the next setpoint, and say whether it was the target."""

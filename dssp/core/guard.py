@@ -24,6 +24,7 @@ from .leases import Leases
 from .messages import Command, Stop
 from .plain import spell
 from .requests import not_running
+from .safety import make_all_safe
 from .stamping import note_refusal, stamp_of
 from .state import State
 from .stops import Marks
@@ -245,13 +246,7 @@ class Guard:
         )
 
     def make_safe(self) -> None:
-        """Safe from any thread. It never raises, since other actuators are waiting their turn."""
-        service = self.host.service
-        if isinstance(service, Actuator):
-            try:
-                service.make_safe()
-            except BaseException:  # sys.exit() in a driver, too
-                self.host.log.exception("%s could not be made safe", self.host.name)
+        make_all_safe([self])
 
     def end_everything(self, reason: str) -> None:
         """This actuator's part in a stop of the whole node, whose outputs are safe already."""

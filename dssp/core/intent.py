@@ -30,6 +30,7 @@ class Intent(Generic[C]):
         self._tracker, key = partner._node.intents, secrets.token_hex(8)
         owner = hashlib.sha256(f"{partner._node.id}/{sequence or key}".encode()).hexdigest()[:16]
         self._stamp = stamp = replace(new_stamp(), owner=owner, sender="", intent=key)
+        self._trail = self._tracker.trail(stamp)  # which is kept for as long as this is
         self._partner = partner._stamped(
             began=stamp.began,
             since=stamp.since,

@@ -2,11 +2,12 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from .call import Stamp
 from .clock import instant
+from .device import Actuator
 from .faults import EmergencyStopped, Refused
 from .stops import Marks
 
@@ -18,6 +19,19 @@ if TYPE_CHECKING:
 _RELEASE_LEEWAY = 0.1
 #: How long a node that has thawed takes to read what came in while it was frozen.
 _BACKLOG_SECONDS = 0.1
+
+
+def make_all_safe(guards: "Iterable[Guard]") -> None:
+    """Outputs only, so it is safe from any thread. One that fails holds up none of the others."""
+    failures = []
+    for guard in guards:
+        if isinstance(service := guard.host.service, Actuator):
+            try:
+                service.make_safe()
+            except BaseException as error:  # sys.exit() in a driver, too
+                failures.append((guard.host, error))
+    for host, failure in failures:
+        host.log.error("%s could not be made safe", host.name, exc_info=failure)
 
 
 class Safety:
@@ -66,9 +80,7 @@ class Safety:
         return self._froze if self._froze < arrived < self._thawed + _BACKLOG_SECONDS else arrived
 
     def make_safe(self) -> None:
-        """Outputs only, so it is safe from any thread."""
-        for guard in tuple(self.guards):
-            guard.make_safe()
+        make_all_safe(tuple(self.guards))
 
     def halt(self, reason: str) -> None:
         # Every output first: the bookkeeping of one must not delay the next.

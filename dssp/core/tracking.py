@@ -12,6 +12,7 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import weakref
 from collections import OrderedDict
 from typing import TYPE_CHECKING, Any
 
@@ -38,8 +39,8 @@ _AGAIN_SECONDS = 0.25
 _GIVE_UP_SECONDS = 600.0
 
 
-@dataclasses.dataclass(slots=True)
-class _Trail:
+@dataclasses.dataclass
+class Trail:
     actuators: "set[Guard]" = dataclasses.field(default_factory=set)
     elsewhere: set[Endpoint] = dataclasses.field(default_factory=set)
     gave_way: str | None = None
@@ -50,41 +51,43 @@ class _Trail:
 class Tracker:
     def __init__(self, node: "Node") -> None:
         self._node = node
-        self._trails: OrderedDict[str, _Trail] = OrderedDict()  # the least recently used first
+        # A trail lasts as long as its `Intent`. One from another node lasts while it is recent.
+        self._trails: weakref.WeakValueDictionary[str, Trail] = weakref.WeakValueDictionary()
+        self._recent: OrderedDict[str, Trail] = OrderedDict()
         self._canceling: set[asyncio.Task[None]] = set()
 
-    def _trail(self, stamp: Stamp) -> _Trail:
-        trail = self._trails.setdefault(stamp.intent, _Trail())
-        self._trails.move_to_end(stamp.intent)
-        if len(self._trails) > _MOST_INTENTS:
-            self._trails.popitem(last=False)
+    def trail(self, stamp: Stamp) -> Trail:
+        trail = self._recent[stamp.intent] = self._trails.setdefault(stamp.intent, Trail())
+        self._recent.move_to_end(stamp.intent)
+        if len(self._recent) > _MOST_INTENTS:
+            self._recent.popitem(last=False)
         return trail
 
     def reached(self, stamp: Stamp, actuator: "Guard") -> None:
         if stamp.intent:
-            self._trail(stamp).actuators.add(actuator)
+            self.trail(stamp).actuators.add(actuator)
 
     def passed_on(self, stamp: Stamp, service: Endpoint) -> None:
         if stamp.intent:
-            trail = self._trail(stamp)
+            trail = self.trail(stamp)
             if trail.canceled:
                 raise Refused(f"the request for {service.name} was canceled")
             trail.elsewhere.add(service)
 
     def gave_way(self, stamp: Stamp, reason: str) -> None:
         if stamp.intent:
-            trail = self._trail(stamp)
+            trail = self.trail(stamp)
             trail.gave_way = trail.gave_way or reason
 
     def is_canceled(self, stamp: Stamp) -> bool:
-        return stamp.intent in self._trails and self._trails[stamp.intent].canceled
+        return bool(stamp.intent) and self.trail(stamp).canceled
 
     async def answer(self, message: str, stamp: Stamp) -> Any:
         return await (self.cancel(stamp) if message == CANCEL else self.progress(stamp))
 
     async def progress(self, stamp: Stamp) -> float | None:
         """How far the slowest move has got, or None if none is under way."""
-        trail = self._trail(stamp)
+        trail = self.trail(stamp)
         if trail.asking:
             return None
         trail.asking = True
@@ -114,7 +117,7 @@ class Tracker:
 
     async def cancel(self, stamp: Stamp) -> None:
         """Halt the actuators that are still carrying the intent out, and refuse what is to come."""
-        trail = self._trail(stamp)
+        trail = self.trail(stamp)
         if trail.canceled:
             return
         trail.canceled = True

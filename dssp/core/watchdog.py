@@ -13,7 +13,7 @@ import threading
 from typing import TYPE_CHECKING
 
 from .clock import instant
-from .safety import Safety
+from .safety import Safety, make_all_safe
 from .service import Service
 
 if TYPE_CHECKING:
@@ -87,17 +87,14 @@ class Watchdog:
             look_at, suspects = instant() + self._limit, moving
 
     def _after_freeze(self) -> None:
-        for guard in tuple(self._safety.guards):
-            if guard.moving:
-                guard.make_safe()
+        make_all_safe(guard for guard in tuple(self._safety.guards) if guard.moving)
         with contextlib.suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._notice_freeze)
         if self._culprit() == _UNKNOWN:  # the loop is not to blame for the beats that it missed
             self._due = instant()
 
     def _trip(self, moving: "set[Guard]", *, again: bool = False) -> None:
-        for guard in moving:
-            guard.make_safe()
+        make_all_safe(moving)
         culprit = self._culprit()
         if moving and not self._loop.is_closed():
             self._loop.call_soon_threadsafe(self._safety.halt, f"{culprit} blocked the event loop")

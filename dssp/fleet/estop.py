@@ -10,6 +10,7 @@ import msgspec
 from dssp.access import Caller
 from dssp.core.call import Call
 from dssp.core.faults import Fault, Forbidden, InvalidValue, Refused, Unreachable
+from dssp.core.stamping import new_stamp
 from dssp.system.estop import Engage, Release
 from dssp.transport.zenoh.frames import Request
 from dssp.transport.zenoh.peer import Peer
@@ -136,7 +137,7 @@ class SharedStop:
         # With no timeout to spend the request never waits, so no other can be mistaken for it.
         self._passed_on = message
         try:
-            await self._node.request("estop", message, Call(caller, timeout=0))
+            await self._node.request("estop", message, Call(caller, timeout=0, stamp=new_stamp()))
         finally:
             self._passed_on = None
 

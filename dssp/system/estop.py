@@ -85,9 +85,10 @@ class EmergencyStop(Service[EmergencyStopState]):
     async def _engage(self, request: Engage) -> None:
         turn = _turn()
         self._node.safety.engage(stamp_of(turn))
+        # Also if it is engaged already: that may not be on disk yet.
+        self._store(turn, self.state.reason if self.state.engaged else request.reason)
         if not self.state.engaged:
             self.change(engaged=True, reason=request.reason)
-            self._store(turn, request.reason)
             self.log.warning(
                 "emergency stop engaged%s", f": {request.reason!r}" * bool(request.reason)
             )

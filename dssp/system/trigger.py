@@ -10,6 +10,7 @@ from ..core.faults import Fault
 from ..core.feed import ALL
 from ..core.frozen import MISSING
 from ..core.generic import Get
+from ..core.host import Host
 from ..core.instances import detach
 from ..core.node import Node
 from ..core.plain import plain
@@ -17,6 +18,7 @@ from ..core.subscription import Subscription
 
 _LOOK_SECONDS = 0.1
 _ASK_SECONDS = 0.2
+_ENDING = ("stopping", "stopped")
 
 
 class Trouble(NamedTuple):
@@ -50,7 +52,7 @@ class Trigger:
     def dropped(self) -> bool:
         """Whether this node has no such service, or is ending it."""
         service = self._service()
-        return service is None or getattr(service, "status", "") in ("stopping", "stopped")
+        return service is None or (isinstance(service, Host) and service.status in _ENDING)
 
     def close(self) -> None:
         self._changed = lambda: None
@@ -104,7 +106,9 @@ class Trigger:
         reachable = self._in_reach(service)
         # What a service shows while it starts is not yet its word.
         if reachable or self.heard:
-            for state in (self._state, self._answer):
+            # The events of a stored service can be held back by the disk.
+            ahead = isinstance(service, Host) and service.unpublished and plain(service.head)
+            for state in (self._state, ahead or self._answer):
                 if state is not MISSING and (trouble := self._read(state)):
                     return trouble
         if not reachable:
