@@ -41,12 +41,14 @@ class Watchdog:
         self._closed = threading.Event()
         self._beat()
         safety.notice_freeze = self._notice_freeze
-        threading.Thread(target=self._watch, name="dssp watchdog", daemon=True).start()
+        self._thread = threading.Thread(target=self._watch, name="dssp watchdog", daemon=True)
+        self._thread.start()
 
     def close(self) -> None:
         self._safety.notice_freeze = lambda: None
         self._closed.set()
         self._timer.cancel()
+        self._thread.join(_LONGEST_NAP)  # it may have yet to log why it halted something
 
     def _beat(self) -> None:
         now = instant()

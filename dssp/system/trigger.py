@@ -143,7 +143,7 @@ class Trigger:
                 with contextlib.suppress(Fault):  # `look` notices that answers have stopped
                     await self._ask(service)
                 self.look()
-            await self._node.clock.sleep(_ASK_SECONDS)
+            await self._node.clock.sleep(min(_ASK_SECONDS, self._patience / 4))
 
     async def _ask(self, service: Endpoint) -> None:
         was_running, known = service.reachable, self._state
