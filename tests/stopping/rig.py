@@ -32,6 +32,10 @@ class Travel(dssp.Move):
     seconds: float = 1000.0
 
 
+class Dawdle(dssp.Update):
+    """Keeps the requests behind it waiting for some turns of the event loop."""
+
+
 class WinchState(MotorState):
     travel_stage: str = "InitialRequest"
 
@@ -66,6 +70,11 @@ class Winch(Motor):
         self._travel = self.clock.call_later(request.seconds, self._arrive)
         self.change(travel_stage="Started", current_power=0.0)
 
+    @dssp.on
+    async def dawdle(self, request: Dawdle) -> None:
+        for _ in range(20):
+            await asyncio.sleep(0)
+
     def _arrive(self):
         self._travel = None
         self.make_safe()
@@ -89,6 +98,7 @@ class Pass(dssp.Submit):
     service: str
     message: str
     body: dict[str, float]
+    in_background: bool = False
 
 
 class Relay(dssp.Service):
@@ -96,6 +106,16 @@ class Relay(dssp.Service):
 
     @dssp.on
     async def pass_on(self, request: Pass) -> None:
+        if request.in_background:
+            self.spawn(self._try(request))
+        else:
+            await self._command(request)
+
+    async def _try(self, request):
+        with contextlib.suppress(dssp.Fault):
+            await self._command(request)
+
+    async def _command(self, request):
         await self.clock.sleep(0.15)
         await self.find(request.service).call(request.message, request.body)
 

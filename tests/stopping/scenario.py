@@ -14,23 +14,27 @@ from tests.stopping.rig import PATIENCE, Rig
 from tests.support.fleet import eventually
 
 WINCHES = ["near", "left", "port", "right"]  # "port" is an alias
+HANDLERS = ["relay", "task"]  # the routes on which a command is given later, so after any halt
 STEPS = {
     "command": 10,
     "repeat": 6,
     "lease": 3,
     "job": 8,
-    "cancel": 4,
+    "cancel": 3,
+    "cancel_fresh_job": 2,
     "leave": 2,
     "halt": 4,
     "engage": 1,
     "brief_stop": 3,
+    "overtake": 4,
     "release": 3,
     "press": 1,
     "fail_trigger": 0.5,
     "cut": 3,
     "mend": 3,
     "lose_connections": 0.3,
-    "restart": 0.6,
+    "restart": 0.4,
+    "restart_engaged": 0.2,
     "wait": 12,
     "recover": 3,
 }
@@ -124,6 +128,7 @@ class Scenario:
                 "direct": (winch, message, body),
                 "group": (group, "FanOut", inner),
                 "relay": ("relay", "Pass", {"service": winch, **inner}),
+                "task": ("relay", "Pass", {"service": winch, "in_background": True, **inner}),
                 "batch": (
                     "batch",
                     "Apply",
@@ -134,12 +139,12 @@ class Scenario:
         return make
 
     async def command(self):
-        route, move = self.random.choice(["direct", "group", "relay", "batch"]), self.coin()
+        route, move = self.random.choice(["direct", "group", "batch", *HANDLERS]), self.coin()
         way, make = self.way(), self.request(route, move)
 
         async def send():
             what = f"a command ({route})"
-            intent = self.model.begin(what, lapses=not move, heeds_halts=route != "relay")
+            intent = self.model.begin(what, lapses=not move, heeds_halts=route not in HANDLERS)
             service, message, body = make(intent.power)
             await self.rig.partner(service, way).call(message, body)
 
@@ -180,7 +185,7 @@ class Scenario:
 
         async def enqueue():
             what = f"a job ({route})"
-            intent = self.model.begin(what, lapses=not move, heeds_halts=route != "relay")
+            intent = self.model.begin(what, lapses=not move, heeds_halts=route not in HANDLERS)
             job = dict(zip(("service", "message", "body"), make(intent.power), strict=True))
             job |= {"repeat_for": 0 if move else 60, "timeout": 10_000}
             node = self.rig.nodes["main"]
@@ -198,7 +203,10 @@ class Scenario:
     async def cancel(self):
         if not self.jobs:
             return
-        ticket, intent = self.jobs.pop(self.random.randrange(-min(3, len(self.jobs)), 0))
+        powers = {power for power, _ in self.model.outputs.values()}
+        moving = [job for job in self.jobs if job[1].power in powers]
+        ticket, intent = job = self.random.choice(moving + self.jobs[-2:])
+        self.jobs.remove(job)
         canceling = self.start(self.rig.partner("jobs").call("Cancel", ticket))
 
         async def has_arrived():
@@ -209,6 +217,11 @@ class Scenario:
 
         await self.across_the_fleet(has_arrived)
 
+    async def cancel_fresh_job(self):
+        await self.job()
+        await self.pass_time(2)
+        await self.cancel()
+
     async def across_the_fleet(self, arrival):
         if "fleet" in self.cut_at:
             self.unheard.append(arrival)
@@ -218,8 +231,8 @@ class Scenario:
     async def halt(self):
         device = self.random.choice(list(self.model.places))
         older = [intent for intent in self.model.so_far() if intent.heeds_halts]
+        self.model.end(older, "Halt", [device])  # it acts as it arrives, ahead of any queue
         await self.rig.partner(device, self.model.places[device]).call("Halt")
-        self.model.end(older, "Halt", [device])
 
     async def stop_from(self, node, cause, *, lasting=True):
         """`cause` stops `node` at once, and the other when the news gets there."""
@@ -229,8 +242,8 @@ class Scenario:
             for other in self.rig.names
             if other != node
         }
-        await cause()
         self.model.end(older, "the stop", self.model.devices_on(node))
+        await cause()
         if lasting:
             self.model.engaged.add(node)
         for other, events in watches.items():
@@ -254,6 +267,17 @@ class Scenario:
             await self.release(node)
 
         await self.stop_from(node, engage_and_release, lasting=False)
+
+    async def overtake(self):
+        """A stop comes while new intents wait in a queue, in a handler or on the wire."""
+        for device, node in self.model.places.items():
+            self.start(self.rig.partner(device, node).call("Dawdle"))
+        for begin in self.random.choices([self.command, self.command, self.job], k=4):
+            await begin()
+        for _ in range(self.random.choice([1, 5])):
+            await asyncio.sleep(0)
+        await self.random.choice([self.halt, self.brief_stop])()
+        await self.pass_time(2)
 
     async def release(self, node=None):
         engaged, self.model.engaged = self.model.engaged, set()
@@ -321,10 +345,21 @@ class Scenario:
         if "base" in self.rig.names:  # what each has heard of the other's stops is now settled
             await self.settle()
 
-    async def wait(self):
-        for _ in range(self.random.choice([1, 1, 2, 7])):
+    async def restart_engaged(self):
+        await self.engage()
+        await self.restart()
+        await self.pass_time(3)  # for the trigger to report, so that only the stop holds
+        for _ in range(3):
+            await self.command()
+        await self.settle()
+
+    async def pass_time(self, tenths):
+        for _ in range(tenths):
             await self.rig.clock.advance(0.1)
             await self.settle()
+
+    async def wait(self):
+        await self.pass_time(self.random.choice([1, 1, 2, 7]))
         if "fleet" in self.cut_at and self.random.random() < 0.2:
             older = self.model.so_far()
             await self.rig.clock.advance(PATIENCE + 0.5)
