@@ -1,4 +1,5 @@
 import asyncio
+import ctypes
 import math
 import threading
 from typing import Annotated
@@ -9,6 +10,9 @@ import dssp
 from dssp.contracts import SetMotorPower
 from dssp.core.call import Call
 from dssp.core.faults import EmergencyStopped
+from dssp.core.limits import Limits
+from dssp.core.spec import Spec
+from dssp.system import start_node
 from dssp.testing import start, use
 from tests.support.probe import RecordingMotor
 
@@ -283,6 +287,56 @@ async def test_the_watchdog_halts_a_move_that_starts_while_the_loop_is_blocked()
         safe.wait(0.1)
         await bench["winch"].send(Hoist(height=1))
         assert safe.wait(10)
+
+
+@pytest.mark.parametrize("freezes", [False, True])
+async def test_the_watchdog_reaches_every_actuator_though_each_make_safe_raises(freezes):
+    safe, is_broken = threading.Semaphore(0), False
+
+    class Stubborn(Winch):
+        def make_safe(self):
+            if self.output:
+                self.output = 0.0
+                safe.release()
+            if is_broken:
+                raise OSError("no answer")
+
+    names = "a", "b", "c"
+    node = await start_node(limits=Limits(block_seconds=600 if freezes else 0.5))
+    try:
+        await node.start([Spec(name, Stubborn) for name in names])
+        for name in names:
+            await node.request(name, Hoist(height=1))
+        is_broken = True
+        if freezes:
+            ctypes.PyDLL(None).usleep(700_000)  # it keeps the GIL
+        assert all(safe.acquire(timeout=10) for _ in names)  # the loop is blocked meanwhile
+    finally:
+        await node.stop()
+
+
+class Rest(dssp.Update):
+    seconds: float
+
+
+@pytest.mark.parametrize(
+    "command", [lambda winch: winch.send(Hoist(height=1)), lambda winch: winch.set(pull=1.0)]
+)
+@pytest.mark.parametrize(("waits", "output"), [(0.4, 1), (0.6, 0)])
+async def test_a_move_or_a_write_that_waited_past_command_timeout_does_not_run(
+    command, waits, output
+):
+    class Slow(Winch):
+        @dssp.on
+        async def rest(self, request: Rest) -> None:
+            await self.clock.sleep(request.seconds)
+
+    async with start(services={"winch": Slow}) as bench:
+        winch = bench["winch"]
+        both = winch.send(Rest(seconds=waits)), command(winch)
+        _, outcome = await bench.run(asyncio.gather(*both, return_exceptions=True))
+        assert winch.local.output == output
+        assert output or outcome.cause == "late"
 
 
 class Axis(dssp.State):
