@@ -3,17 +3,20 @@
 import asyncio
 import contextlib
 import math
+import time
+from unittest import mock
 
 import aiohttp
 import pytest
 
 import dssp
-from dssp.core.call import Stamp
+from dssp.core.call import Call, Stamp
+from dssp.core.clock import instant
 from dssp.core.node import Node
 from dssp.core.partner import Partner
 from dssp.testing import start, use
 from dssp.transport import stamps
-from dssp.transport.far_clock import FarClock
+from dssp.transport.far_clock import FarClock, clock_id
 from dssp.transport.http import HttpEndpoint
 from dssp.transport.soap.endpoint import SoapEndpoint
 from tests.stopping.parts import GO, brief_stop, until_refused
@@ -34,13 +37,26 @@ ROUTES = {
 }
 
 
+@contextlib.contextmanager
+def as_if_at(moment):
+    """A node's start, and the stops and releases in the block, count as made at this moment."""
+    with (
+        mock.patch("dssp.core.safety.instant", lambda: moment),
+        mock.patch("dssp.core.stops.instant", lambda: moment),
+    ):
+        yield
+
+
 @pytest.fixture
 async def bench():
+    """It has run for a minute, so no estimate of its clock falls before its start."""
     services = {
         "motor": use(RecordingMotor, state={"command_timeout": 0}),
         "group": use("group", partners={"members": ["motor"]}),
     }
-    async with start(services=services, serve=True) as bench:
+    async with contextlib.AsyncExitStack() as stack:
+        with as_if_at(instant() - 60):
+            bench = await stack.enter_async_context(start(services=services, serve=True))
         yield bench
 
 
@@ -174,6 +190,54 @@ async def test_a_stamp_that_cannot_be_trusted_moves_nothing(bench, stamp, status
     assert not any(bench["motor"].local.outputs)
 
 
+async def test_a_date_in_the_future_does_not_put_a_command_beyond_the_next_stop(bench):
+    stamp = stamps.read_stamp(f"clock={clock_id()}, sent={instant() + 1000}")
+    await brief_stop(bench)
+    with pytest.raises(dssp.EmergencyStopped):
+        await bench._node.request("motor", GO, Call(stamp=stamp))
+
+
+@pytest.mark.parametrize("client", ["json from afar", "soap from afar"], indirect=True)
+async def test_a_client_that_has_slept_asks_the_time_again_before_it_commands(
+    bench, client, monkeypatch
+):
+    """Its steady clock stood still meanwhile, so by that its command would be an old one."""
+    await bench["motor"].set(command_timeout=10)
+    with monkeypatch.context() as patch:  # the reply says what the node's clock read back then
+        patch.setattr(time, "time", lambda now=time.time: now() - 40)
+        observe = FarClock.observe
+        patch.setattr(FarClock, "observe", lambda it, theirs, ours: observe(it, theirs - 40, ours))
+        await client("motor").lookup()
+    await client("motor").send(GO)
+    assert bench["motor"].local.outputs[-1] == 0.5
+
+
+async def test_what_began_before_the_node_started_moves_nothing(bench):
+    now = instant()
+    status, _, text = await post(bench, f"clock={clock_id()}, sent={now}, began={now - 1000}")
+    assert (status, "before this node started" in text) == (409, True)
+
+
+@pytest.mark.parametrize(("before", "status"), [(0.05, 204), (0.2, 409)])
+async def test_a_command_from_afar_may_seem_only_a_little_older_than_the_release(
+    bench, before, status
+):
+    released = instant()
+    with as_if_at(released - 1):
+        await bench["estop"].call("Engage")
+    with as_if_at(released):
+        await bench["estop"].call("Release")
+    assert (await post(bench, f"clock={clock_id()}, sent={released - before}"))[0] == status
+
+
+async def test_a_canceled_intent_sends_nothing_to_a_node_that_it_had_not_reached(bench, client):
+    intent = dssp.Intent(client("motor"))
+    await intent.cancel()
+    with pytest.raises(dssp.Refused, match="was canceled"):
+        await intent.partner.send(GO)
+    assert not any(bench["motor"].local.outputs)
+
+
 async def test_a_websocket_dates_its_commands_by_the_clock_frame(bench):
     async with aiohttp.ClientSession() as session, session.ws_connect(bench.url + ":socket") as ws:
 
@@ -190,6 +254,15 @@ async def test_a_websocket_dates_its_commands_by_the_clock_frame(bench):
         for times in ({"sent": then}, {"sent": now, "since": then}):
             assert (await ask(**go, **times))["problem"]["cause"] == "stop"
         assert "result" in await ask(**go, sent=now)
+
+
+async def test_a_websockets_lease_that_was_asked_for_before_a_stop_is_not_granted(bench):
+    async with aiohttp.ClientSession() as session, session.ws_connect(bench.url + ":socket") as ws:
+        then = instant()
+        await brief_stop(bench)
+        await ws.send_json({"id": 1, "op": "lease", "service": "motor", "sent": then})
+        assert (await ws.receive_json())["problem"]["cause"] == "stop"
+        assert (await bench["motor"].get()).lease is None
 
 
 def test_the_start_of_a_repeat_keeps_its_place_when_the_clients_clock_stands_still():
