@@ -39,6 +39,19 @@ async def test_a_node_that_joins_later_is_stopped_too(tmp_path):
                     await main["near"].send(GO)
 
 
+async def test_a_stop_that_was_released_before_a_node_joined_does_not_stop_it(tmp_path, caplog):
+    path = two_nodes(tmp_path / "m.toml", SERVICES)
+    async with member(path, "base") as base:
+        await base["estop"].call("Engage")
+        await base["estop"].call("Release")
+        caplog.clear()
+        async with member(path, "main") as main:
+            await main.sees("far")
+            await base["estop"].call("Engage")
+            await engaged(main)
+            assert "emergency stop released" not in caplog.text
+
+
 async def test_a_release_does_not_undo_a_stop_that_it_had_not_heard_of(tmp_path):
     listen = endpoint()
     async with Link(port_of(listen)) as link:

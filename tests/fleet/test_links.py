@@ -141,6 +141,16 @@ async def test_a_command_that_arrives_late_is_refused_but_a_write_is_not(tmp_pat
         assert not any(base.service("motor").outputs)
 
 
+async def test_an_engage_that_arrives_after_its_sender_gave_up_still_stops(tmp_path):
+    async with linked(tmp_path) as (link, main, base):
+        await base["motor"].send(GO)
+        link.up.open.clear()
+        with pytest.raises(dssp.Unreachable):
+            await main["base/estop"].call("Engage", timeout=0.1)
+        link.mend()
+        await eventually(lambda: base.service("motor").outputs[-1] == 0)
+
+
 @pytest.mark.parametrize("offset", [-1e6, 0, 1e6])
 @pytest.mark.parametrize("rate", [0.9995, 1, 1.0005])
 def test_the_far_clock_is_never_overestimated_whatever_its_offset_and_drift(offset, rate):

@@ -6,15 +6,18 @@ import importlib.util
 import json
 import os
 import signal
+import socket
 import threading
 import time
 
 import pytest
 
+import dssp
 from dssp.store import SqliteStore
 from dssp.store.latch import FILE_NAME, FileLatch
 from dssp.system import start_node
-from tests.support.fleet import MOTOR, on_base, wait_for, write_manifest
+from tests.support.fleet import MOTOR, endpoint, on_base, wait_for, write_manifest
+from tests.support.link import free_port
 from tests.support.needs import need
 from tests.support.process import dssp_command, running
 from tests.support.stored import send, state_of, stored_node
@@ -52,6 +55,24 @@ def test_stopped_starts_every_node_of_a_fleet_engaged(tmp_path):
         assert node.get("motor")["halt_reason"] == "", "it never moved"
         node.request("estop:Release", {})
         wait_for(lambda: node.request("motor:SetMotorPower", POWER)[0] == 204)
+
+
+def test_stopped_holds_for_a_child_node_that_cannot_hear_its_parent(tmp_path):
+    need(importlib.util.find_spec("zenoh"), 'pip install ".[zenoh]"')
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        port = free_port()
+        nodes = {
+            "base": {"listen": [endpoint()], "port": port},
+            "main": {"connect": [f"tcp/127.0.0.1:{deaf.getsockname()[1]}"]},
+        }
+        tables = {"services": {"motor": on_base(MOTOR)}, "fleet": {"link_timeout": 1}}
+        with (
+            running(write_manifest(tmp_path / "m.toml", nodes=nodes, **tables), "--stopped"),
+            dssp.connect_blocking(f"http://127.0.0.1:{port}/motor") as motor,
+            pytest.raises(dssp.EmergencyStopped),
+        ):
+            motor.call("SetMotorPower", POWER)
 
 
 def test_a_launch_that_fails_does_not_leave_the_stop_engaged(tmp_path):
@@ -97,6 +118,20 @@ async def test_a_stalled_disk_holds_up_neither_the_stop_nor_the_news_of_it(tmp_p
         finally:
             disk.set()
             await node.stop()
+
+
+async def test_the_stop_is_synced_so_that_it_survives_a_power_cut(tmp_path, monkeypatch):
+    """No test can cut the power, so this reads the file each time that it is synced."""
+    path, synced = tmp_path / FILE_NAME, []
+
+    def sync(descriptor):
+        if os.path.samestat(os.fstat(descriptor), path.stat()):
+            synced.append(json.loads(path.read_text())["engaged"])
+
+    async with stored_node(tmp_path) as node:
+        monkeypatch.setattr(os, "fsync", sync)
+        await send(node, "estop", "Engage")
+    assert synced == [True]
 
 
 @contextlib.contextmanager

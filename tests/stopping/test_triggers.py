@@ -1,6 +1,8 @@
 """Motion needs every trigger's word that it is clear."""
 
 import asyncio
+import contextlib
+from unittest import mock
 
 import pytest
 
@@ -8,8 +10,9 @@ import dssp
 from dssp import manifest
 from dssp.access import health
 from dssp.contracts import ContactSensors, Motor
+from dssp.core.subscription import Subscription
 from dssp.testing import start
-from tests.stopping.parts import GO
+from tests.stopping.parts import GO, brief_stop
 from tests.support.fleet import MOTOR, eventually, write_manifest
 from tests.support.link import Link
 
@@ -41,6 +44,24 @@ class Homing(dssp.Service):
 
     async def on_start(self):
         await self.motor.send(GO)
+
+
+class Try(dssp.Submit):
+    pass
+
+
+class TriesTwice(dssp.Service):
+    motor: dssp.Partner[Motor]
+
+    @dssp.on
+    async def try_twice(self, request: Try) -> None:
+        self.spawn(self._go())
+
+    async def _go(self):
+        for _ in range(2):
+            with contextlib.suppress(dssp.Refused):
+                await self.motor.send(GO)
+            await self.clock.sleep(7)
 
 
 def robot(folder, button="tests.stopping.parts:SoftButton", **more):
@@ -97,6 +118,17 @@ async def test_an_on_start_that_moves_waits_for_the_trigger_to_start(tmp_path):
         assert (bench.clock.now(), bench["motor"].local.outputs[-1]) == (5, 0.5)
 
 
+@pytest.mark.parametrize("stopped", [False, True])
+async def test_a_task_that_was_told_to_wait_is_still_ended_by_a_later_stop(tmp_path, stopped):
+    async with start(robot(tmp_path, f"{HERE}:Polled", it={"use": f"{HERE}:TriesTwice"})) as bench:
+        await bench["it"].call("Try")
+        await bench.advance(6)
+        if stopped:
+            await brief_stop(bench)
+        await bench.advance(2)
+        assert any(bench["motor"].local.outputs) != stopped
+
+
 async def test_a_press_too_brief_for_any_poll_engages_the_stop(tmp_path):
     async with start(robot(tmp_path)) as bench:
         await bench["motor"].send(GO)
@@ -108,6 +140,26 @@ async def test_a_press_too_brief_for_any_poll_engages_the_stop(tmp_path):
         assert (
             await bench["estop"].until(lambda state: state.engaged)
         ).reason == "button is pressed"
+
+
+async def test_a_release_straight_after_a_brief_press_does_not_undo_it_unseen(tmp_path):
+    async with start(robot(tmp_path)) as bench:
+        bench["button"].local.report([True])
+        bench["button"].local.report([False])
+        with pytest.raises(dssp.Refused, match="engaged after this Release"):
+            await bench["estop"].call("Release")
+        with pytest.raises(dssp.EmergencyStopped):
+            await bench["motor"].send(GO)
+
+
+async def test_a_trigger_whose_events_were_lost_may_have_been_pressed(tmp_path):
+    async with start(robot(tmp_path)) as bench:
+        await bench["motor"].send(GO)
+        for subscription in bench._node.hosts["button"].feed.subscriptions:
+            subscription.resync()
+        await bench.advance(0)
+        assert bench["motor"].local.outputs[-1] == 0
+        assert "events were lost" in (await bench["estop"].get()).reason
 
 
 async def test_a_dropped_trigger_holds_the_stop_until_one_is_made_again_and_is_then_watched(
@@ -168,3 +220,29 @@ async def test_a_trigger_at_a_url_is_waited_for_and_stops_the_robot_when_it_fall
             await bench.advance(2.2)
             assert bench["motor"].local.outputs[-1] == 0
             assert "is out of reach" in (await bench["estop"].get()).reason
+
+
+async def test_a_far_trigger_whose_events_have_stalled_still_stops_the_robot(tmp_path):
+    button = {"use": "tests.stopping.parts:SoftButton"}
+    pendant = write_manifest(tmp_path / "p.toml", services={"button": button})
+    async with start(pendant, serve=True) as far:
+        services = {
+            "motor": {"use": MOTOR},
+            "estop": {"partners": {"triggers": [far.url + "button"]}},
+        }
+        async with start(write_manifest(tmp_path / "m.toml", services=services)) as bench:
+
+            async def stop_state():
+                await bench.advance(0.02)
+                return await bench["estop"].get()
+
+            async def is_heard():
+                return not (await stop_state()).waiting_for
+
+            async def reason():
+                return (await stop_state()).reason
+
+            await eventually(is_heard)
+            with mock.patch.object(Subscription, "offer"):
+                far["button"].local.report([True])
+            assert "is pressed" in await eventually(reason)
