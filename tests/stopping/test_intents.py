@@ -112,6 +112,14 @@ async def test_a_command_under_a_lease_from_before_the_stop_is_refused(bench):
     await bench._node.request("motor", GO, Call(lease="curl"))
 
 
+async def test_a_lease_block_from_before_the_stop_cannot_use_a_new_lease_of_the_same_name(bench):
+    async with bench["motor"].lease(holder="script") as old:
+        await brief_stop(bench)
+        await bench["motor"].call("TakeLease", {"holder": "script"})
+        with pytest.raises(dssp.EmergencyStopped):
+            await old.send(GO)
+
+
 async def test_a_lease_taken_during_the_stop_holds_after_it(bench):
     await bench["estop"].call("Engage")
     async with bench["motor"].lease(holder="operator") as mine:
@@ -221,6 +229,72 @@ async def test_what_was_given_during_the_stop_does_not_move_after_it(bench):
         await held_up.send(GO)
 
 
+async def test_a_canceled_intent_moves_nothing_more(bench):
+    intent = dssp.Intent(bench["motor"])
+    await intent.cancel()
+    with pytest.raises(dssp.Refused, match="was canceled"):
+        await intent.partner.send(GO)
+
+
+async def test_an_intents_own_halt_does_not_hide_somebody_elses(bench):
+    mine = dssp.Intent(bench["motor"]).partner
+    await mine.call("Halt")
+    await mine.send(GO)
+    await bench["motor"].call("Halt")
+    await mine.call("Halt")
+    await mine.call("Halt")
+    with pytest.raises(dssp.Refused, match="told to stop"):
+        await mine.send(GO)
+
+
+async def test_an_intents_own_halt_ends_the_command_that_it_has_waiting(bench):
+    mine = dssp.Intent(bench["motor"]).partner
+    requests = (mine.send(each) for each in (Think(seconds=0.1), GO, dssp.Halt()))
+    _, outcome, _ = await bench.run(asyncio.gather(*requests, return_exceptions=True))
+    assert (type(outcome), any(bench["motor"].local.outputs)) == (dssp.Refused, False)
+
+
+async def test_a_halt_ends_the_command_before_it_however_many_a_partner_has_sent(bench):
+    motor = bench["motor"]
+    for _ in range(200):  # now and then, a partner lets other tasks run before it sends
+        sending = asyncio.create_task(motor.send(GO))
+        await asyncio.sleep(0)
+        await bench._node.request("motor", dssp.Halt())
+        seen = forget_outputs(bench)
+        await asyncio.gather(sending, return_exceptions=True)
+        assert not any(seen)
+
+
+async def test_a_repeat_outlasts_a_late_command_but_not_two_in_a_row(bench):
+    motor = bench["motor"]
+    await motor.set(command_timeout=0.2)
+    repeating = asyncio.create_task(until_refused(motor.repeat(GO)))
+    for _ in range(2):
+        await bench.advance(0.05)
+        await bench.run(motor.send(Think(seconds=0.4)))
+        await bench.advance(0.5)
+        assert (repeating.done(), motor.local.outputs[-1]) == (False, 0.5)
+    for _ in range(2):
+        thinking = asyncio.create_task(motor.send(Think(seconds=0.4)))
+        await bench.run(thinking)
+    assert (await bench.run(repeating)).cause == "late"
+
+
+@pytest.mark.xfail(
+    strict=True, reason="the job takes its own command for the other, and leaves it on"
+)
+async def test_a_repeating_job_that_crosses_another_command_leaves_nothing_running():
+    services = {"motor": use(SlowMotor, state={"command_timeout": 0}), "jobs": "queue"}
+    async with start(services=services) as bench:
+        ahead = asyncio.gather(*map(bench["motor"].send, (Think(seconds=0.1), GO)))
+        job = {"service": "motor", "message": "SetMotorPower", "body": {"target_power": 0.9}}
+        await bench["jobs"].call("Enqueue", job | {"repeat_for": 1})
+        await bench.run(ahead)
+        await bench.advance(5)
+        assert (await bench["jobs"].get()).jobs["1"].finished
+        assert bench["motor"].local.outputs[-1] != 0.9
+
+
 def restarting(cls):
     return start(
         services={"motor": RecordingMotor, "it": dataclasses.replace(use(cls), restart=Restart())}
@@ -278,6 +352,26 @@ async def test_a_service_that_was_down_during_a_stop_does_not_restart_into_motio
             await brief_stop(bench)
         await bench.advance(60)
         assert any(bench["motor"].local.outputs) != stopped
+
+
+async def test_a_service_that_crashed_while_the_stop_was_engaged_does_not_restart_into_motion():
+    class CrashesOnce(Looper):
+        crashed = False
+
+        async def run(self):
+            if not CrashesOnce.crashed:
+                CrashesOnce.crashed = True
+                await self.clock.sleep(1)
+                raise RuntimeError("a bug")
+            await super().run()
+
+    async with restarting(CrashesOnce) as bench:
+        await bench["estop"].call("Engage")
+        await bench.advance(1.01)
+        await bench["estop"].call("Release")
+        await bench.advance(60)
+        assert (await bench["directory"].get()).services["it"].restarts == 1
+        assert not any(bench["motor"].local.outputs)
 
 
 async def test_a_service_that_catches_the_stop_is_told_once_and_may_go_on():
