@@ -73,14 +73,14 @@ class JobRequest:
             if event.message == self._message:
                 self._echo = self._echo or event
                 if event.body != self._echo.body:
-                    self._give_way(_SUPERSEDED)
+                    raise GaveWay(_SUPERSEDED)
             elif self._echo is None or event.verb != "UPDATE":
                 continue
             elif reason := event.message == "Update" and event.body.get("halt_reason"):
                 raise GaveWay(reason)
             elif event.message not in _WRITES:
                 raise GaveWay(f"it gave way to {event.message}")
-        self._give_way(f"{self._target.name} was dropped")
+        raise GaveWay(f"{self._target.name} was dropped")
 
     async def _follow_move(self, stage: str) -> None:
         with contextlib.closing(self._target.watch()) as events:
@@ -89,12 +89,12 @@ class JobRequest:
                 now = state[stage[1:]]
                 if event.message == self._message or now not in ("Started", "Completed"):
                     reason = (await self._target.call("Get")).get("halt_reason")
-                    self._give_way(reason or _SUPERSEDED)
+                    raise GaveWay(reason or _SUPERSEDED)
                 if now == "Completed":
                     self._moving = False
                     return
                 self._show_progress(state.get("progress", 0.0))
-        self._give_way(f"{self._target.name} was dropped")
+        raise GaveWay(f"{self._target.name} was dropped")
 
     async def _follow_moves_elsewhere(self) -> None:
         """A group, a batch or somebody's handler may have passed a move on."""
@@ -102,7 +102,3 @@ class JobRequest:
             self._show_progress(min(max(progress, 0.0), 1.0))
             await self._clock.sleep(_LOOK_PERIOD)
         self._moving = False
-
-    def _give_way(self, reason: str) -> None:
-        self._moving = False
-        raise GaveWay(reason)

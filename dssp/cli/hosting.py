@@ -15,6 +15,7 @@ from dssp.cli import failure_of, run_async
 from dssp.cli.closing import closing_access, closing_store, stop_node
 from dssp.cli.serving import Serving
 from dssp.cli.signals import Signals
+from dssp.cli.suspension import Suspension
 from dssp.core.faults import Fault
 from dssp.core.node import Node
 from dssp.manifest.keys import MAIN_NODE
@@ -41,6 +42,7 @@ class Hosted:
     access: Access
     store: "SqliteStore | None"
     stack: contextlib.AsyncExitStack
+    suspension: Suspension
 
     def ready(self) -> None:
         # What has been made so far lives on, so the collector need not pause to look at it again.
@@ -77,10 +79,11 @@ async def _until_stopped(
             access = await stack.enter_async_context(closing_access(serving.access(urls)))
             store = await stack.enter_async_context(closing_store(serving.open_store()))
             node = await start_node(name, limits=serving.limits, store=store)
-            signals.make_safe = node.make_safe
+            signals.make_safe, signals.suspension.node = node.make_safe, node
             try:
                 await _serve(node, access, listener, stack)
-                await _race(work(Hosted(node, access, store, stack)), signals.received, node)
+                hosted = Hosted(node, access, store, stack, signals.suspension)
+                await _race(work(hosted), signals.received, node)
             finally:
                 await stop_node(node, store)
         status = 0

@@ -1,14 +1,17 @@
 """What ``dssp run`` does once its node is served: join the fleet, launch, and follow edits."""
 
 import asyncio
+import contextlib
 import logging
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dssp import manifest
 from dssp.cli.hosting import Hosted, Listener
 from dssp.cli.serving import Serving
 from dssp.core.faults import Fault
+from dssp.core.node import Node
+from dssp.core.partner import Partner
 from dssp.manifest import Plan
 from dssp.system.estop import Engage
 
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
     from dssp.fleet import Fleet
 
 _log = logging.getLogger("dssp")
+
+_TRIGGER_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Run:
             await hosted.node.request("estop", Engage(reason="started with --stopped"))
         if plan.is_fleet:
             fleet = await self._join(hosted, plan)
+            hosted.suspension.relay = fleet.signal_children
             await fleet.run(self._launch(hosted, plan, fleet))
         else:
             await self._launch(hosted, plan, None)
@@ -48,6 +54,8 @@ class Run:
             await hosted.stack.enter_async_context(resumed(hosted.node, hosted.store))
         if fleet is not None:
             await fleet.ready()
+        if plan.triggers:
+            await _hear_triggers(hosted.node, fleet)
         hosted.ready()
         await (self._follow(hosted, plan, fleet) if self.watch else asyncio.Event().wait())
 
@@ -113,3 +121,13 @@ class Run:
             if fleet is not None:
                 fleet.update(running)
             raise
+
+
+async def _hear_triggers(node: Node, fleet: "Fleet | None") -> None:
+    """Give the triggers a moment to report, so that a command straight after "ready" works."""
+    children = [f"{child.name}/estop" for child in fleet.children] if fleet else []
+    with contextlib.suppress(TimeoutError, Fault):
+        async with asyncio.timeout(_TRIGGER_SECONDS):
+            for name in ("estop", *children):
+                estop: Partner[Any] = Partner(node, name, None)
+                await estop.until(lambda state: not state.waiting_for)

@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable
 
 from dssp.access.stdio import exit_now
+from dssp.cli import suspension
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _FINISHED = 0  # Sent down the same socket; no signal has this number.
@@ -30,13 +31,14 @@ class Signals:
     def __init__(self) -> None:
         self.received = asyncio.Event()
         self.make_safe: Callable[[], None] = lambda: None
+        self.suspension = suspension.Suspension()
         self._loop = asyncio.get_running_loop()
         self._status = 1
         self._last_seen = 0.0
         self._receiver, self._sender = socket.socketpair()
         self._sender.setblocking(False)
         signal.set_wakeup_fd(self._sender.fileno())
-        for number in _SIGNALS:
+        for number in (*_SIGNALS, *suspension.SIGNALS):
             signal.signal(number, lambda *_: None)
         threading.Thread(target=self._guard, name="dssp-signals", daemon=True).start()
 
@@ -47,7 +49,8 @@ class Signals:
 
     def _guard(self) -> None:
         while (number := self._next(None)) not in (_FINISHED, *_SIGNALS):
-            pass
+            if number is not None and number in suspension.SIGNALS:
+                self.suspension.handle(number)
         if number != _FINISHED:
             self._see_it_stop()
         time.sleep(_EXIT_SECONDS)

@@ -38,7 +38,8 @@ class ContactSensor(dssp.Update):
 class ContactSensors(dssp.Device[ContactSensorArrayState]):
     """Bumpers, whiskers and limit switches.
 
-    An implementation calls `report`. One that has a `run` counts as unread until it first does.
+    An implementation calls `report`. One that has a `run`, or spawns a task as it starts, counts
+    as unread until it first does.
     """
 
     contract = _CONTRACT
@@ -51,8 +52,17 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
         return {"awaiting_report": True}
 
     def _dssp_started(self) -> None:
-        if type(self).run is dssp.Service.run or not self.state.sensors:
+        reads_later = type(self).run is not dssp.Service.run or self._dssp_host.tasks
+        if not reads_later:
             self.change(awaiting_report=False)
+        elif self.state.awaiting_report:
+            self.change = self.__change_while_unread  # type: ignore[method-assign]
+
+    def __change_while_unread(self, /, **fields: Any) -> None:
+        """Setting `sensors` directly is a report too, unless it only says which there are."""
+        if "sensors" in fields and len(fields["sensors"]) == len(self.state.sensors):
+            fields["awaiting_report"] = False
+        dssp.Service.change(self, **fields)
 
     def report(self, pressed: Sequence[bool]) -> None:
         """Publish what the device reads: one value for each of `state.sensors`, in order."""

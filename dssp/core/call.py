@@ -44,6 +44,7 @@ class Stamp(msgspec.Struct, frozen=True, gc=False):
     sender: str = ""  # the service's task that sends it, which must hear if a stop cuts it short
     intent: str = ""  # the id of the `Intent` that can cancel it
     from_afar: bool = False  # the times were worked out from another clock, and may be early
+    void: bool = False  # the node that it began on has been frozen since
 
 
 class Call(msgspec.Struct):

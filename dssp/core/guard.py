@@ -25,7 +25,7 @@ from .messages import Command, Stop
 from .plain import spell
 from .requests import not_running
 from .safety import make_all_safe
-from .stamping import note_refusal, stamp_of
+from .stamping import note_command, stamp_of
 from .state import State
 from .stops import Marks
 from .transient import writes_live
@@ -89,18 +89,19 @@ class Guard:
             self.halt("", by=stamp)
         elif isinstance(request, Command):
             _check_finite(request)
-            self._admit(turn.call, stamp, request.moves())
+            self._admit(turn.call, stamp, request)
         sent = self.host.clock.now() - (turn.arrived - stamp.sent)
         return Arrival(sent, stamp, isinstance(request, Stop))
 
-    def _admit(self, call: Call, stamp: Stamp, moves: bool) -> None:
-        host = self.host
+    def _admit(self, call: Call, stamp: Stamp, request: Command[Any] | None) -> None:
+        """Raise unless a command may go ahead. None stands for a write that reaches the outputs."""
+        host, moves = self.host, request is None or request.moves()
         host.node.safety.notice_freeze()
         untold = stamp.sender in self._untold
         if untold:
             self._untold.remove(stamp.sender)
         if moves and (refusal := self._objection(stamp, untold)):
-            note_refusal(refusal)
+            note_command(request, stamp, refusal)
             if refusal.cause == "stop":
                 host.node.intents.gave_way(stamp, refusal.detail)
             raise refusal
@@ -133,9 +134,8 @@ class Guard:
         self._arrival = arrival
         self._displaced = self.in_force if self.in_force and self.in_force.unfinished else None
         if isinstance(request, Command):
-            moves = request.moves()
-            self._admit(turn.call, arrival.stamp, moves)
-            if moves:
+            self._admit(turn.call, arrival.stamp, request)
+            if request.moves():
                 self._start(turn, commands=True)
 
     def writing(self, turn: Turn, ops: Sequence[Op]) -> None:
@@ -146,7 +146,7 @@ class Guard:
         if turn.atomic and (live or hooked):
             raise Refused("it has a physical effect, which cannot be undone")
         if live or (hooked and self._objection(stamp, untold=False)):
-            self._admit(turn.call, stamp, True)
+            self._admit(turn.call, stamp, None)
         self.leases.check(turn.call.lease)
         if live or hooked:
             self._start(turn, commands=live or not self.active)
@@ -155,7 +155,7 @@ class Guard:
         stamp, safety = self._arrival.stamp, self.host.node.safety
         safety.notice_freeze()
         if refusal := safety.outdated(stamp, f"the lease on {self.host.name}"):
-            note_refusal(refusal)
+            note_command(request, stamp, refusal)
             raise refusal
         self.leases.take(request.holder, request.priority, request.duration, stamp.since)
 
@@ -179,6 +179,7 @@ class Guard:
         self._running = self._running_since = None
         if commanded or isinstance(request, Command):
             self._give_up(self._displaced, "it gave way to another command", stamp)
+            note_command(request, stamp)
             self.active = commanded
             self.in_force = InForce(host, request, stamp) if commanded else None
         if commanded:

@@ -38,7 +38,7 @@ from .requests import serve
 from .safety import Safety
 from .service import Service
 from .spec import Spec, check_name
-from .stamping import new_stamp, note_refusal
+from .stamping import new_stamp, note_command
 from .subscription import Subscription
 from .supervisor import Supervisor
 from .tracking import CANCEL, PROGRESS, Tracker
@@ -318,17 +318,17 @@ class Node:
         if isinstance(service, Host):
             return await serve(service, message, call)
         operation = known_operation(service.type, message)
-        if operation is None or operation.verb.name in _COULD_MOVE:
-            stamp = call.stamp or new_stamp()
-            call = replace(call, stamp=stamp)
-            self.intents.passed_on(stamp, service)
-        elif call.stamp is not None:
-            call = replace(call, stamp=None)
+        if operation is not None and operation.verb.name not in _COULD_MOVE:
+            return await service.request(message, replace(call, stamp=None))
+        stamp = call.stamp or new_stamp()
+        self.intents.passed_on(stamp, service)
         try:
-            return await service.request(message, call)
+            reply = await service.request(message, replace(call, stamp=stamp))
         except Refused as fault:
-            note_refusal(fault)
+            note_command(message, stamp, fault)
             raise
+        note_command(message, stamp)
+        return reply
 
     def subscribe(
         self,

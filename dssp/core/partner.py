@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from typing_extensions import TypeVar
 
 from .call import LOCAL, Call, Stamp
+from .clock import instant
 from .contract import ServiceType
 from .derive import record_of
 from .device import Halt, ReleaseLease, TakeLease
@@ -58,6 +59,7 @@ class Partner(Generic[C]):
         self._clock = (owner or node).clock
         self._call = call
         self._lasting: Mapping[str, Any] | None = None  # the fields that all its stamps share
+        self._lasting_since = 0.0
         self._calls = 0
 
     def __repr__(self) -> str:
@@ -94,10 +96,13 @@ class Partner(Generic[C]):
         """The same partner, with these fields in the stamp of every request."""
         other = copy.copy(self)
         other._lasting = {**(self._lasting or {}), **fields}
+        other._lasting_since = self._lasting_since or instant()
         return other
 
     def _stamp(self) -> Stamp:
-        return replace(new_stamp(), **(self._lasting or {}))
+        stamp = replace(new_stamp(), **(self._lasting or {}))
+        froze = self._lasting and self._node.safety.froze_since(self._lasting_since)
+        return replace(stamp, void=True) if froze else stamp
 
     def _from_now_on(self) -> "Partner[C]":
         """The same partner, whose requests all count as given at this moment."""

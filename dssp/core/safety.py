@@ -39,6 +39,7 @@ class Safety:
         self.guards: set[Guard] = set()
         self.emergency = False
         self.closing = False
+        self.suspended = False
         self.stops = Marks()  # emergency stops, and freezes
         self.releases = Marks()
         self.awaited: Sequence[str] = ()  # the triggers that have yet to report
@@ -55,6 +56,8 @@ class Safety:
             return EmergencyStopped(
                 f"{name} will not move: the emergency stop is engaged; send Release to estop"
             )
+        if self.suspended:
+            return EmergencyStopped(f"{name} will not move: the run is suspended, as by Ctrl-Z")
         if self.closing:
             return Refused(f"{name} will not move: the node is stopping")
         if self.awaited:
@@ -64,10 +67,15 @@ class Safety:
 
     def outdated(self, stamp: Stamp, what: str) -> Refused | None:
         """Why something that began at this stamp has ended, if a stop or a restart came since."""
-        if stamp.began <= self.stops.latest.at and stamp.began > -math.inf:
-            return self.stops.latest.refusal(f"{what} is from before a stop")
+        if stamp.void:
+            return EmergencyStopped(f"{what} is from before its node froze", cause="stop")
         if stamp.began < self._started:
-            return Refused(f"{what} is from before this node started", cause="stop")
+            problem = (
+                f"{what} is from before this node started, or dated by an earlier boot's clock"
+            )
+            return Refused(problem, cause="late")
+        if stamp.began <= self.stops.latest.at:
+            return self.stops.latest.refusal(f"{what} is from before a stop")
         return None
 
     def given_while_stopped(self, stamp: Stamp, what: str) -> Refused | None:
@@ -78,6 +86,10 @@ class Safety:
         """When a request that does not say so may have been sent, as far as this node can tell."""
         self.notice_freeze()
         return self._froze if self._froze < arrived < self._thawed + _BACKLOG_SECONDS else arrived
+
+    def froze_since(self, moment: float, within: float = math.inf) -> bool:
+        self.notice_freeze()
+        return self._froze - within < moment < self._thawed
 
     def make_safe(self) -> None:
         make_all_safe(tuple(self.guards))
@@ -105,11 +117,18 @@ class Safety:
             self.releases.add("the emergency stop was engaged", by, EmergencyStopped, "stop")
 
     def thaw(self, froze: float, reason: str) -> bool:
-        """The process ran no code from `froze` until now. Says whether that stopped anything."""
+        """The process ran no code from `froze` until now. Says whether that halted anything.
+
+        With nothing moving it is no full stop, or a handler could not command after a long C call.
+        Leases end all the same, and so do repeats and jobs, which ask `froze_since`.
+        """
         self._froze, self._thawed = froze, instant()
-        if moving := any(guard.moving for guard in self.guards):
+        if any(guard.moving for guard in self.guards):
             self.stop(reason)
-        return moving
+            return True
+        for guard in tuple(self.guards):
+            guard.leases.clear(reason)
+        return False
 
     def wait_for(self, triggers: Sequence[str]) -> None:
         """Bar motion until this is called with no triggers."""

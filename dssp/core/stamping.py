@@ -7,17 +7,22 @@ is carrying out. So a stop ends a whole chain of calls, wherever in it the comma
 
 import contextvars
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from .call import Stamp
 from .clock import instant
+from .device import TakeLease
 from .faults import EmergencyStopped, Refused
+from .messages import Command
 from .turn import FREE, Turn, current
 
 if TYPE_CHECKING:
     from .host import Host
+
+#: A task that commanded this shortly before its node froze was cut short by the freeze.
+_COMMANDING_SECONDS = 1.0
 
 
 @dataclasses.dataclass(slots=True)
@@ -29,16 +34,28 @@ class Sender:
     #: Its commands count as this old until one has been refused for it: as old as the request
     #: that the handler answered, or as the failure before a restart. None is as old as each is.
     began: float | None = None
+    restarted: bool = False  # then `began` also ends with the first command that is accepted
+    moved_at: float | None = None  # when it sent the last command that was accepted, if that moved
+    moves_unasked: bool = False  # the service has tried to move something of its own accord
 
 
 sender: contextvars.ContextVar[Sender | None] = contextvars.ContextVar("sender", default=None)
 
 
-def note_refusal(fault: Refused) -> None:
-    """The calling task is about to get this fault. If it then goes on, it does so knowingly."""
+def note_command(request: Any, stamp: Stamp, refusal: Refused | None = None) -> None:
+    """How an actuator has answered the calling task, here or on another node."""
     who = sender.get()
-    if who is not None and (fault.cause == "stop" or isinstance(fault, EmergencyStopped)):
-        who.began = None
+    if who is None:
+        return
+    moves = isinstance(request, Command) and request.moves()
+    if stamp.sender == who.id and (moves or (refusal and not isinstance(request, TakeLease))):
+        who.host.sender.moves_unasked = True
+    if refusal is None and isinstance(request, Command):
+        who.moved_at = stamp.sent if moves else None
+        if moves and who.restarted:
+            who.began, who.restarted = None, False
+    elif refusal and (refusal.cause in ("stop", "late") or isinstance(refusal, EmergencyStopped)):
+        who.began = who.moved_at = None  # if it now goes on, it does so knowingly
 
 
 def new_stamp() -> Stamp:
@@ -71,9 +88,13 @@ def _made_in(handler: Turn | None, now: float) -> Stamp:
     if host.type.cls.delegates:  # the time that the request spent on its way here still counts
         asked = passed_on(handler)
         return replace(asked, sent=asked.sent + now - handler.arrived)
-    # Any other handler has commands of its own to give, and may well give one after a halt.
     asked = stamp_of(handler)
-    return Stamp(asked.began, now, now, asked.owner, asked.sender, asked.intent)
+    if asked.intent:  # the handler does a job's work, and is ended with the job
+        return replace(
+            asked, sent=now, void=asked.void or host.node.safety.froze_since(asked.began)
+        )
+    # Any other has commands of its own to give, and may well give one after somebody's halt.
+    return Stamp(asked.began, now, now, asked.owner, asked.sender, void=asked.void)
 
 
 def _made_in_task(now: float) -> Stamp:
@@ -81,8 +102,10 @@ def _made_in_task(now: float) -> Stamp:
     if who is None:
         return Stamp(now, now, now)
     if (guard := who.host.guard) is not None:
-        return _made_by_actuator(who.host, guard.stamp or Stamp(now, now, now), now)
-    return Stamp(who.began or now, now, now, sender=who.id)
+        return _made_by_actuator(who.host, guard.stamp or Stamp(now, now, now, sender=who.id), now)
+    safety = who.host.node.safety
+    void = who.moved_at is not None and safety.froze_since(who.moved_at, _COMMANDING_SECONDS)
+    return Stamp(who.began or now, now, now, sender=who.id, void=void)
 
 
 def _made_by_actuator(host: "Host", asked: Stamp, now: float) -> Stamp:

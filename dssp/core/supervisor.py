@@ -5,13 +5,14 @@ host first closes its turnstile and ends that job.
 """
 
 import asyncio
+import math
 from collections.abc import Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any
 
 from .clock import instant
 from .contract import service_type
 from .device import Actuator, Device
-from .faults import EmergencyStopped, Fault, Refused, faults_behind
+from .faults import EmergencyStopped, Fault, Refused, Unreachable, faults_behind
 from .guard import Guard
 from .host import Host
 from .instances import Teardown, before_start, bring_up, describe, detach, initial_state, run
@@ -19,6 +20,7 @@ from .order import in_order, reverse
 from .requests import not_running
 from .service import Service
 from .spec import Spec
+from .stamping import Sender
 from .turn import Turn
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ class Supervisor:
         self._stops: dict[Host, asyncio.Task[None]] = {}
         self._streaks: dict[Host, tuple[int, float]] = {}  # failures in a row; when it last started
         self._early: dict[Host, BaseException] = {}  # from a task that failed before on_start ended
+        self._refused: dict[Host, float] = {}  # when it last had to start afresh
         self._replacing = asyncio.Lock()
 
     def _needs(self, hosts: Iterable[Host]) -> dict[Host, list[Host]]:
@@ -84,7 +87,7 @@ class Supervisor:
     async def start(self, hosts: list[Host]) -> None:
         """Partners first, the rest concurrently. If one fails, all are stopped."""
         try:
-            await in_order(self._needs(hosts), lambda host: self._launch(host, self._start))
+            await in_order(self._needs(hosts), lambda host: self._launch(host, self._first_start))
         except BaseException:
             await self.stop(hosts)
             raise
@@ -98,6 +101,17 @@ class Supervisor:
             await asyncio.wait([job])
             if not job.cancelled():
                 job.result()
+
+    async def _first_start(self, host: Host) -> None:
+        try:
+            await self._start(host)
+        except Fault as fault:
+            if host.spec.created or not _was_stopped(fault):
+                raise
+            # The node has to stay up, or a stored stop could never be released.
+            await self._clear_away(host, fault)
+            self._give_up(host)
+            host.log.error("%s. It stays failed until the node is started again", fault)
 
     async def _start(self, host: Host) -> None:
         self._early.pop(host, None)
@@ -122,14 +136,36 @@ class Supervisor:
             except Fault as fault:
                 if not _was_too_early(fault):
                     raise
+                if trigger := self._trigger_needing(host):
+                    raise Fault(
+                        f"{host.name} cannot move in on_start, since the trigger {trigger} cannot "
+                        "start before it does. Give the command in run()"
+                    ) from None
             await self._wait_for_triggers(host)
 
+    def _trigger_needing(self, host: Host) -> str | None:
+        """A trigger that has yet to start, and has this service among its partners or theirs."""
+        needs = self._needs(each for each in self._node.hosts.values() if each.status == "starting")
+        for name in self._node.safety.awaited:
+            found = [each for each in needs if each.name == name]
+            for each in found:
+                found += [other for other in needs[each] if other not in found]
+            if host in found:
+                return name
+        return None
+
     async def _wait_for_triggers(self, host: Host) -> None:
-        """End an instance that came too early, and wait until another may do better."""
-        here = self._node.safety.triggers_heard
-        is_here = not here.is_set()  # or else they are those of the actuator's node
-        await self._teardown.take_down(host, "it is waiting for the emergency stop's triggers")
-        await (here.wait() if is_here else self._node.clock.sleep(_ASK_AGAIN_SECONDS))
+        """End an instance that was refused, and wait until another may do better."""
+        clock, heard = self._node.clock, self._node.safety.triggers_heard
+        again = clock.now() < self._refused.get(host, -math.inf) + 2 * _ASK_AGAIN_SECONDS
+        self._refused[host] = clock.now()
+        await self._teardown.take_down(host, "its command was refused")
+        if not again:
+            host.log.info("%s was refused a command, and will start again", host.name)
+        if not heard.is_set():
+            await heard.wait()
+        elif again:  # the triggers may be those of another node
+            await clock.sleep(_ASK_AGAIN_SECONDS)
 
     async def stop(
         self, hosts: list[Host], within: float | None = None, *, forget: bool = False
@@ -170,6 +206,7 @@ class Supervisor:
             node.remove(host)
             self._streaks.pop(host, None)
             self._early.pop(host, None)
+            self._refused.pop(host, None)
             del self._stops[host]
 
     def failed(self, host: Host, error: BaseException) -> None:
@@ -188,17 +225,31 @@ class Supervisor:
             self._node.clock.now() - streak[1] > _SETTLED_AFTER
         ):
             del self._streaks[host]
-        early, stopped = _was_too_early(error), _was_stopped(error)
-        restarts = early or (self._delay(host) is not None and not stopped)
+        stopped = _was_stopped(error)
+        # Neither is the service's fault. An actuator starts again at rest, ready for a command.
+        blameless = _was_too_early(error) or (
+            stopped and host.guard is not None and not host.sender.moves_unasked
+        )
+        restarts = blameless or (self._delay(host) is not None and not stopped)
         host.status = "restarting" if restarts else "failed"
         if host.guard is not None:
             host.guard.halt("the service failed", failure=True)
-        if early and host.error != describe(error):
-            host.log.info("%s will start again: %s", host.name, describe(error))
         self._blame(host, describe(error))
         host.turnstile.close(host)
         host.interrupt(not_running(host))
-        self._assign(host, self._recover(host, early=early, stopped=stopped))
+        if blameless:
+            self._assign(host, self._start_afresh(host))
+        else:
+            self._date_back(host, error)
+            self._assign(host, self._recover(host, stopped))
+
+    def _date_back(self, host: Host, error: BaseException) -> None:
+        """Make a restarted service's first command as old as its failure, so a stop refuses it."""
+        who, safety = host.sender, self._node.safety
+        moments = [who.began, safety.stops.latest.at if safety.emergency else instant()]
+        if any(isinstance(fault, Unreachable) for fault in faults_behind(error)):
+            moments.append(who.moved_at)  # a stop may have come while it waited for an answer
+        who.began, who.restarted = min(filter(None, moments)), True
 
     def _blame(self, host: Host, error: str) -> None:
         host.error = error
@@ -215,42 +266,40 @@ class Supervisor:
             min(policy.backoff * 2 ** min(streak, 20), max(_LONGEST_BACKOFF, policy.backoff))
         )
 
-    async def _recover(self, host: Host, *, early: bool, stopped: bool) -> None:
+    async def _start_afresh(self, host: Host) -> None:
+        """Whatever the policy is, and without counting it as a restart."""
+        await self._wait_for_triggers(host)
+        host.error = None
+        if fault := await self._restart(host):
+            await self._recover(host, _was_stopped(fault))
+
+    async def _restart(self, host: Host) -> Fault | None:
+        await self._node.ledger.settled()
+        host.problem = None
+        host.reset(before_start(host.type, host.head))
+        try:
+            await self._start(host)
+        except Fault as fault:
+            await self._clear_away(host, fault)
+            return fault
+        return None
+
+    async def _recover(self, host: Host, stopped: bool) -> None:
         """Start a failed service again as its policy says, but never into motion after a stop."""
-        safety = self._node.safety
-        failed_at = safety.stops.latest.at if safety.emergency else instant()
-        if early:
-            await self._wait_for_triggers(host)
-        else:
-            await self._teardown.take_down(host, "the service failed")
-        while early or (not stopped and await self._back_off(host)):
-            if safety.stops.latest.at >= failed_at:
-                host.sender.began = failed_at
-            await self._node.ledger.settled()
-            host.problem, host.error = None, None if early else host.error
-            host.reset(before_start(host.type, host.head))
-            try:
-                await self._start(host)
-            except Fault as fault:
-                early, stopped = False, _was_stopped(fault)
-                await self._clear_away(host, fault)
-            else:
+        await self._teardown.take_down(host, "the service failed")
+        while not stopped and (delay := self._delay(host)) is not None:
+            host.log.warning("%s restarts in %g s", host.name, delay)
+            await self._node.clock.sleep(delay)
+            self._streaks[host] = self._streaks.get(host, (0, 0))[0] + 1, 0.0
+            host.restarts += 1
+            if (fault := await self._restart(host)) is None:
                 return
+            stopped = _was_stopped(fault)
         if host.spec.restart is not None and stopped:
             host.log.error("%s is not restarted, since it failed because of a stop", host.name)
         elif host.spec.restart is not None:
             host.log.error("%s stays failed after %d restarts", host.name, host.restarts)
         self._give_up(host)
-
-    async def _back_off(self, host: Host) -> bool:
-        """Wait for the next restart, or say that there is to be none."""
-        if (delay := self._delay(host)) is None:
-            return False
-        host.log.warning("%s restarts in %g s", host.name, delay)
-        await self._node.clock.sleep(delay)
-        self._streaks[host] = self._streaks.get(host, (0, 0))[0] + 1, 0.0
-        host.restarts += 1
-        return True
 
     async def _clear_away(self, host: Host, fault: Fault) -> None:
         """After a start that failed."""
@@ -299,7 +348,8 @@ class Supervisor:
     def _refit(self, host: Host, spec: Spec, state: Any) -> None:
         self._node.rename(host, spec)
         host.type, host.stored, host.status = service_type(spec.cls), False, "starting"
-        host.problem = host.error = host.sender.began = None
+        host.problem = host.error = None
+        host.sender = Sender(host, self._node.new_epoch())
         self._streaks.pop(host, None)
         self.adopt(host)
         host.head = state  # published as it starts, once the store has had its say

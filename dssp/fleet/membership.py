@@ -56,6 +56,11 @@ class Fleet:
             raise failure.result()
         working.result()
 
+    def signal_children(self, number: int) -> None:
+        """Safe from any thread. The terminal's signals do not reach them."""
+        for each in tuple(self.children):
+            each.send_signal(number)
+
     def update(self, plan: Plan) -> None:
         """Take up an edited manifest, unless it changes the fleet itself."""
         before = self._plan

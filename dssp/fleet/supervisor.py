@@ -59,6 +59,11 @@ class Child:
                 self._process.kill()
         await self._task
 
+    def send_signal(self, number: int) -> None:
+        if (process := self._process) is not None and process.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(process.pid, number)
+
     def _hang_up(self) -> None:
         if self._process is not None and self._process.stdin is not None:
             self._process.stdin.close()

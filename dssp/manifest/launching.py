@@ -15,6 +15,8 @@ from dssp.system.estop import EmergencyStop
 
 _log = logging.getLogger("dssp")
 
+_FLEET_RELOAD_SECONDS = 1.5
+
 
 async def launch(node: Node, plan: Plan, *, in_fleet: bool = False) -> None:
     """Start all of the services, or none. In a fleet, only those that belong on this node."""
@@ -48,21 +50,21 @@ class _Share:
 
     def __init__(self, node: Node, plan: Plan, in_fleet: bool) -> None:
         assert plan.ok, "a plan with errors cannot be launched"
-        self._node, self._plan, self._in_fleet = node, plan, in_fleet
+        self._node, self._plan, self.in_fleet = node, plan, in_fleet
         self._services = [s for s in plan.services.values() if self._is_here(s.node)]
         self.specs = {service.name: service.spec for service in self._services if service.spec}
-
-    def watch_triggers(self) -> None:
-        plan = self._plan
-        own = [
+        self.own_triggers = [
             name
             for name in plan.triggers
             if self._is_here(plan.services[name].node if name in plan.services else MAIN_NODE)
         ]
-        _estop(self._node).set_triggers(plan.triggers, own, plan.fleet.link_timeout)
+
+    def watch_triggers(self) -> None:
+        plan = self._plan
+        _estop(self._node).set_triggers(plan.triggers, self.own_triggers, plan.fleet.link_timeout)
 
     def _is_here(self, node: str) -> bool:
-        return not self._in_fleet or node == self._node.name
+        return not self.in_fleet or node == self._node.name
 
     def announce(self, starting: Mapping[str, Spec]) -> None:
         """Offer the classes to CREATE, and log what the manifest's reader might not expect."""
@@ -89,6 +91,8 @@ async def _move(node: Node, old: _Share, new: _Share) -> None:
     added = [spec for spec in edited if spec.name not in hosts]
     changed = [spec for spec in edited if spec.name in hosts and hosts[spec.name].spec != spec]
     new.watch_triggers()  # First, since a trigger that vanishes would engage the stop.
+    if old.in_fleet and set(old.own_triggers) & set(gone):
+        await node.clock.sleep(_FLEET_RELOAD_SECONDS)  # The other nodes watch them until then.
     # Not DROP, which would also forget their stored state.
     await node.supervisor.stop([hosts[name] for name in gone])
     await node.start(added)

@@ -6,7 +6,7 @@ import hashlib
 import math
 import os
 import secrets
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -15,7 +15,8 @@ from dssp.core.call import Stamp
 
 # Quartz is good to some 50 parts in a million, and NTP slews by at most 500.
 _DRIFT = 1e-3
-_MOST_PINNED = 1024
+_MOST_KEPT = 1024
+_KEEP_EVERY_SECONDS = 5.0
 
 
 @functools.cache
@@ -29,6 +30,12 @@ def clock_id() -> str:
     return secrets.token_hex(6)
 
 
+def _carried(ours: float, theirs: float, moment: float) -> float:
+    """The least that their clock shows at a moment of ours, given what it showed at another."""
+    passed = moment - ours
+    return theirs + passed - abs(passed) * _DRIFT
+
+
 class FarClock:
     """Gives a time that the other clock had certainly reached at some moment of ours.
 
@@ -36,12 +43,13 @@ class FarClock:
     looks older than it is, by the quickest recent trip back, and never younger.
     """
 
-    __slots__ = ("_ours", "_pinned", "_theirs", "is_ours")
+    __slots__ = ("_earlier", "_ours", "_pinned", "_theirs", "is_ours")
 
     def __init__(self) -> None:
         self.is_ours = False  # it is the very same clock, so there is nothing to estimate
         self._theirs = -math.inf
         self._ours = 0.0
+        self._earlier: deque[tuple[float, float]] = deque(maxlen=_MOST_KEPT)  # ours, and theirs
         self._pinned: OrderedDict[float, float] = OrderedDict()
 
     def identify(self, name: str, theirs: float, asked: float, answered: float) -> None:
@@ -51,13 +59,20 @@ class FarClock:
     def observe(self, theirs: float, ours: float) -> None:
         if theirs > self._estimate(ours):
             self._theirs, self._ours = theirs, ours
+            if not self._earlier or ours > self._earlier[-1][0] + _KEEP_EVERY_SECONDS:
+                self._earlier.append((ours, theirs))
 
     def at_least(self, ours: float) -> float:
         return ours if self.is_ours else self._estimate(ours)
 
     def _estimate(self, ours: float) -> float:
-        passed = ours - self._ours
-        return self._theirs + passed - abs(passed) * _DRIFT
+        return _carried(self._ours, self._theirs, ours)
+
+    def _recall(self, ours: float) -> float:
+        """For a moment long past, as when a job was submitted, what was known then says more."""
+        is_old = ours < self._ours - _KEEP_EVERY_SECONDS
+        known = (*self._earlier, *self._pinned.items()) if is_old else ()
+        return max([self._estimate(ours), *(_carried(*pair, ours) for pair in known)])
 
     def translate(self, stamp: Stamp) -> Stamp:
         """A stamp with its times on the other clock."""
@@ -75,7 +90,7 @@ class FarClock:
         Worked out anew, it would creep back with the drift, or jump ahead after this machine slept.
         """
         known = self._pinned.pop(ours, None)
-        theirs = self._pinned[ours] = self._estimate(ours) if known is None else known
-        if len(self._pinned) > _MOST_PINNED:
+        theirs = self._pinned[ours] = self._recall(ours) if known is None else known
+        if len(self._pinned) > _MOST_KEPT:
             self._pinned.popitem(last=False)
         return theirs

@@ -44,6 +44,7 @@ def received(
     sender: str = "",
     intent: str = "",
     from_afar: bool = True,
+    void: bool = False,
 ) -> Stamp:
     """A stamp from what a client has said. No time in it is later than now, or than the next."""
     if not all(map(_WORD.fullmatch, (owner, sender, intent))):
@@ -52,7 +53,7 @@ def received(
     sent = now if sent is None else min(sent, now)
     since = sent if since is None else min(since, sent)
     began = since if began is None else min(began, since)
-    return Stamp(began, since, sent, owner, sender, intent, from_afar)
+    return Stamp(began, since, sent, owner, sender, intent, from_afar, void)
 
 
 def read_stamp(header: str) -> Stamp:
@@ -62,7 +63,7 @@ def read_stamp(header: str) -> Stamp:
         times = {"sent": -math.inf}
     sent, since, began = map(times.get, reversed(_TIMES))
     owner, sender, intent = (members.get(name, "") for name in _NAMES)
-    return received(sent, since, began, owner, sender, intent)
+    return received(sent, since, began, owner, sender, intent, void="void" in members)
 
 
 def _time(name: str, text: str) -> float:
@@ -113,6 +114,8 @@ class NodeClock:
             far = self._clock.translate(stamp)
             members |= {name: repr(getattr(far, name)) for name in _TIMES}
         members |= {name: text for name in _NAMES if (text := getattr(stamp, name))}
+        if stamp.void:
+            members["void"] = "1"
         return {STAMP: ", ".join(map("=".join, members.items()))}
 
     def observe(self, status: int, headers: Mapping[str, str], asked: float) -> None:

@@ -185,7 +185,7 @@ class Scenario:
 
         async def enqueue():
             what = f"a job ({route})"
-            intent = self.model.begin(what, lapses=not move, heeds_halts=route not in HANDLERS)
+            intent = self.model.begin(what, lapses=not move)
             job = dict(zip(("service", "message", "body"), make(intent.power), strict=True))
             job |= {"repeat_for": 0 if move else 60, "timeout": 10_000}
             node = self.rig.nodes["main"]

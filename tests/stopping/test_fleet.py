@@ -6,6 +6,7 @@ import importlib.util
 import pytest
 
 import dssp
+from dssp.core.clock import instant
 from tests.stopping.parts import GO, brief_stop
 from tests.support.fleet import (
     MOTOR,
@@ -119,3 +120,13 @@ async def test_a_cancel_reaches_a_group_on_another_node_once_the_link_is_back(tm
         assert (await base["drive"].get()).rotate_degrees_stage == "Started"
         link.mend()
         await base["drive"].until(lambda s: s.rotate_degrees_stage == "Canceled", timeout=60)
+
+
+@pytest.mark.parametrize("behaviour", ["Looper", "Repeater"])
+async def test_a_node_that_thaws_resumes_nothing_on_another_node(tmp_path, behaviour):
+    services = PATIENT_MOTOR | {"it": {"use": f"tests.stopping.parts:{behaviour}"}}
+    async with linked(tmp_path, services) as (main, base, _):
+        await eventually(lambda: base.service("motor").outputs.count(0.5) > 2)
+        main.node.safety.thaw(instant(), "the node was frozen")
+        await main.sees("it", "failed")
+        assert "before its node froze" in main.listed("it").last_error

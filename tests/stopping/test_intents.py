@@ -9,6 +9,7 @@ import pytest
 import dssp
 from dssp.contracts import Motor, SetDrivePower, SetMotorPower
 from dssp.core.call import Call
+from dssp.core.clock import instant
 from dssp.core.spec import Restart
 from dssp.testing import start, use
 from tests.stopping.parts import GO, Looper, Repeater, brief_stop, until_refused
@@ -280,9 +281,6 @@ async def test_a_repeat_outlasts_a_late_command_but_not_two_in_a_row(bench):
     assert (await bench.run(repeating)).cause == "late"
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the job takes its own command for the other, and leaves it on"
-)
 async def test_a_repeating_job_that_crosses_another_command_leaves_nothing_running():
     services = {"motor": use(SlowMotor, state={"command_timeout": 0}), "jobs": "queue"}
     async with start(services=services) as bench:
@@ -404,3 +402,85 @@ async def test_a_service_that_was_at_rest_during_a_stop_commands_as_before():
         await brief_stop(bench)
         await bench.advance(0.2)
         assert bench["motor"].local.outputs[-1] == 0.7
+
+
+class Geared(Motor):
+    """An actuator made of another, which it feeds from a loop under a lease."""
+
+    part: dssp.Partner[Motor]
+    power = 0.0
+
+    async def apply_power(self, power):
+        self.power = power
+
+    def make_safe(self):
+        self.power = 0.0
+
+    async def run(self):
+        async with self.part.lease() as part:
+            async for _ in self.clock.every(0.05):
+                await part.send(SetMotorPower(target_power=self.power))
+
+
+@pytest.mark.parametrize("stop", [brief_stop, lambda bench: bench["motor"].call("Halt")])
+async def test_an_actuator_whose_part_was_stopped_comes_back_at_rest(stop):
+    geared = use(Geared, partners={"part": "motor"}, state={"command_timeout": 0})
+    async with start(services={"motor": RecordingMotor, "geared": geared}) as bench:
+        await bench["geared"].send(GO)
+        await bench.advance(0.2)
+        await stop(bench)
+        seen = forget_outputs(bench)
+        await bench.advance(1)
+        assert not any(seen)
+        await bench["geared"].send(GO)
+        await bench.advance(0.1)
+        assert seen[-1] == 0.5
+
+
+async def test_an_actuator_that_moves_of_its_own_accord_stays_failed_after_a_stop():
+    class Restless(Geared):
+        power = 0.5
+
+    geared = use(Restless, partners={"part": "motor"})
+    async with start(services={"motor": RecordingMotor, "geared": geared}) as bench:
+        await bench.advance(0.2)
+        await brief_stop(bench)
+        seen = forget_outputs(bench)
+        await bench.advance(5)
+        assert (any(seen), await status_of(bench, "geared")) == (False, "failed")
+
+
+async def test_a_service_that_kept_failing_through_a_stop_does_not_restart_into_motion():
+    class Cut(Looper):
+        link_is_up = False
+
+        async def run(self):
+            if not Cut.link_is_up:
+                raise dssp.Unreachable("the link is down")
+            await super().run()
+
+    async with restarting(Cut) as bench:
+        await bench.advance(0.1)
+        await brief_stop(bench)
+        await bench.advance(2)
+        Cut.link_is_up = True
+        await bench.advance(60)
+        assert (any(bench["motor"].local.outputs), await status_of(bench, "it")) == (
+            False,
+            "failed",
+        )
+
+
+async def test_a_freeze_with_nothing_moving_ends_leases_and_intents_but_no_handler(bench):
+    async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(contextlib.suppress(dssp.EmergencyStopped))
+        await stack.enter_async_context(bench["motor"].lease())
+        waiting = dssp.Intent(bench["motor"])
+        asking = asyncio.create_task(bench["mission"].send(Later()))
+        await bench.advance(0.1)
+        bench._node.safety.thaw(instant(), "the node was frozen")
+        assert (await bench["motor"].get()).lease is None
+        with pytest.raises(dssp.EmergencyStopped, match="before its node froze"):
+            await waiting.partner.send(GO)
+    await bench.run(asking)
+    assert bench["motor"].local.outputs[-1] == 0.5

@@ -123,3 +123,19 @@ async def test_a_queues_own_stop_does_not_cancel_the_jobs_after_it(bench):
     for job in (ROUTES["direct"], {"service": "drive", "message": "AllStop"}, ROUTES["direct"]):
         last = await bench["jobs"].call("Enqueue", job)
     assert (await result(bench, last))["status"] == "completed"
+
+
+class Dawdler(Errand):
+    @dssp.on
+    async def fetch(self, request: Fetch) -> None:
+        await self.clock.sleep(1)
+        await super().fetch(request)
+
+
+async def test_an_all_stop_ends_the_jobs_whose_handler_has_yet_to_command():
+    async with robot({"errand": Dawdler, "jobs": "queue"}) as bench:
+        tickets = [await bench["jobs"].call("Enqueue", ROUTES["handler"]) for _ in range(2)]
+        await bench.advance(0.5)
+        await bench["drive"].call("AllStop")
+        assert [(await result(bench, each))["status"] for each in tickets] == ["canceled"] * 2
+        assert (await bench["drive"].get()).drive_distance_stage == "InitialRequest"

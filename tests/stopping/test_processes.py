@@ -19,7 +19,7 @@ from dssp.system import start_node
 from tests.support.fleet import MOTOR, endpoint, on_base, wait_for, write_manifest
 from tests.support.link import free_port
 from tests.support.needs import need
-from tests.support.process import dssp_command, running
+from tests.support.process import RunningNode, dssp_command, running
 from tests.support.stored import send, state_of, stored_node
 
 POWER = {"target_power": 0.5}
@@ -164,3 +164,45 @@ def test_a_plain_command_that_was_sent_during_a_freeze_moves_nothing_after_it(tm
             sending = threads.submit(node.request, "motor:SetMotorPower", POWER)
         assert sending.result()[0] == 409
         wait_for(lambda: node.request("motor:SetMotorPower", POWER)[0] == 204)
+
+
+def test_a_node_stays_up_to_be_released_though_a_service_moves_as_it_starts(tmp_path):
+    services = {"motor": {"use": MOTOR}, "home": {"use": "tests.stopping.test_triggers:Homing"}}
+    path = write_manifest(tmp_path / "m.toml", services=services)
+    with running(path, "--stopped", "--store", tmp_path / "st") as node:
+        assert node.get("directory")["services"]["home"]["status"] == "failed"
+        assert node.request("estop:Release", {})[0] == 204
+    with running(path, "--store", tmp_path / "st") as node:
+        assert node.get("directory")["services"]["home"]["status"] == "running"
+
+
+def test_ctrl_z_stops_a_fleets_children_until_the_run_goes_on(tmp_path):
+    need(importlib.util.find_spec("zenoh"), 'pip install ".[zenoh]"')
+    services = {"motor": on_base(MOTOR, state={"command_timeout": 0})}
+    with running(write_manifest(tmp_path / "m.toml", services=services)) as main:
+        url = main.get("directory")["services"]["motor"]["service"]
+        base = RunningNode(None, url.removesuffix("motor"), None)
+        wait_for(lambda: base.request("motor:SetMotorPower", POWER)[0] == 204)
+        main.process.send_signal(signal.SIGTSTP)
+        try:
+            os.waitid(os.P_PID, main.process.pid, os.WSTOPPED | os.WNOWAIT)
+            wait_for(lambda: not base.get("motor")["current_power"])
+            assert "suspended" in base.request("motor:SetMotorPower", POWER)[1]["detail"]
+        finally:
+            main.process.send_signal(signal.SIGCONT)
+        wait_for(lambda: base.request("motor:SetMotorPower", POWER)[0] == 204)
+
+
+def test_a_fleet_is_ready_only_once_a_clear_trigger_has_been_heard_and_may_edit_it_away(tmp_path):
+    need(importlib.util.find_spec("zenoh"), 'pip install ".[zenoh]"')
+    robot = {"motor": on_base(MOTOR), "notes": {"use": "document"}}
+    pendant = {
+        "button": {"use": "tests.stopping.parts:SoftButton"},
+        "estop": {"partners": {"triggers": ["button"]}},
+    }
+    path = write_manifest(tmp_path / "m.toml", services=robot | pendant)
+    with running(path, "--watch") as node:
+        assert node.get("base/estop")["waiting_for"] == []
+        write_manifest(path, services=robot)
+        wait_for(lambda: node.log.count("applied the edited manifest") == 2)
+        assert not node.get("base/estop")["engaged"]

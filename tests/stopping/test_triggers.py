@@ -246,3 +246,42 @@ async def test_a_far_trigger_whose_events_have_stalled_still_stops_the_robot(tmp
             with mock.patch.object(Subscription, "offer"):
                 far["button"].local.report([True])
             assert "is pressed" in await eventually(reason)
+
+
+class Spawning(ContactSensors):
+    async def on_start(self):
+        self.spawn(Polled.run(self))
+
+    down = False
+
+
+class Discovering(ContactSensors):
+    async def run(self):
+        self.change(sensors=[{"name": "red"}, {"name": "yellow"}])
+        await self.clock.sleep(5)
+        self.report([False, False])
+
+
+class Changing(ContactSensors):
+    async def run(self):
+        await self.clock.sleep(5)
+        self.change(sensors=self.state.sensors)
+
+
+@pytest.mark.parametrize("button", ["Spawning", "Discovering", "Changing"])
+async def test_a_trigger_is_waited_for_until_its_first_reading_however_it_reads(tmp_path, button):
+    async with start(robot(tmp_path, f"{HERE}:{button}")) as bench:
+        await bench.advance(4.9)
+        assert (await bench["estop"].get()).waiting_for == ("button",)
+        await bench.advance(0.1)
+        await bench["motor"].send(GO)
+
+
+class Fussy(ContactSensors):
+    home: dssp.Partner[Homing]
+
+
+async def test_a_trigger_that_needs_a_service_that_needs_it_fails_the_launch(tmp_path):
+    with pytest.raises(dssp.Fault, match="the trigger button cannot start before it does"):
+        async with start(robot(tmp_path, f"{HERE}:Fussy", it={"use": f"{HERE}:Homing"})):
+            pass

@@ -272,3 +272,10 @@ def test_the_start_of_a_repeat_keeps_its_place_when_the_clients_clock_stands_sti
     clock.observe(theirs=4100.0, ours=12.0)  # the laptop has slept for an hour
     later = clock.translate(Stamp(11.0, 11.0, 12.0))
     assert later.since == first.since <= 501 and math.isclose(later.sent, 4100)
+
+
+def test_a_job_that_waited_for_an_hour_is_still_dated_after_the_halt_before_it():
+    clock = FarClock()
+    clock.observe(theirs=500.0, ours=10.0)  # the reply to a Halt
+    clock.observe(theirs=4100.0, ours=3610.0)
+    assert 500 < clock.translate(Stamp(10.01, 10.01, 3610.0)).since < 500.01

@@ -113,7 +113,7 @@ class Channel:
         far = self.clock.translate(stamp)
         since = None if far.since == far.sent else far.since
         began = None if far.began == far.since else far.began
-        return Stamped(since, began, far.sent, far.owner, far.sender, far.intent)
+        return Stamped(since, began, far.sent, far.owner, far.sender, far.intent, far.void)
 
     async def open_line(self, timeout: float) -> None:
         """Open the line, or renew it. Without one, every call is a query."""

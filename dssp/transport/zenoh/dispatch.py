@@ -89,4 +89,5 @@ _INTERRUPTED = faulted(Fault("the request was interrupted", maybe_applied=True))
 def _stamp_of(request: Request) -> Stamp:
     if (more := request.stamp) is None:
         return received(request.sent)
-    return received(more.first_sent, more.since, more.began, more.owner, more.sender, more.intent)
+    names = more.owner, more.sender, more.intent
+    return received(more.first_sent, more.since, more.began, *names, void=more.void)

@@ -25,6 +25,7 @@ class Stamped(msgspec.Struct, omit_defaults=True, gc=False):
     owner: str = ""
     sender: str = ""
     intent: str = ""
+    void: bool = False
 
 
 class Request(msgspec.Struct, omit_defaults=True, gc=False):
