@@ -123,7 +123,12 @@ class DifferentialDrive(Drive):
         async for event in self._follow(motor):
             was_running, running = running, bool(getattr(event.state, "current_power", 0))
             if was_running and not running and event.message == "Update" and self._driving:
-                self.halt(f"its motor {motor.name} was halted")
+                self.spawn(self._halt_for(motor))
+
+    async def _halt_for(self, motor: dssp.Partner[Motor]) -> None:
+        """Unless the motor's next event has said that it failed, which is nobody's stop."""
+        if self._driving:
+            self.halt(f"its motor {motor.name} was halted")
 
     async def _follow_encoder(self, encoder: dssp.Partner[Encoder], side: int) -> None:
         offset = 0

@@ -1,10 +1,12 @@
 """The base classes of services that touch the world."""
 
+import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from typing_extensions import TypeVar
 
+from .faults import is_due_to_stop
 from .messages import Stop, Update
 from .service import Service, check_members, on
 from .state import Field, State, Writable
@@ -121,8 +123,9 @@ class Actuator(Device[A]):
         """Halt now. What `on_halt` changes stands even if the calling handler then fails."""
         guard = self._dssp_host.guard
         if guard is not None and not self._dssp_ended:
-            by = guard.caller_stamp()
-            self._dssp_host.node.at_once(lambda: guard.halt(reason, by=by))
+            by, error = guard.caller_stamp(), sys.exception()
+            failure = isinstance(error, Exception) and not is_due_to_stop(error)
+            self._dssp_host.node.at_once(lambda: guard.halt(reason, by=by, failure=failure))
 
     @on
     async def __halt(self, request: Halt) -> None:

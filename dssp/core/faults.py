@@ -204,6 +204,11 @@ def faults_behind(error: BaseException) -> list[Fault]:
     return [each for each in seen if isinstance(each, Fault)]
 
 
+def is_due_to_stop(error: BaseException) -> bool:
+    """Whether an exception comes of somebody's having stopped what was being commanded."""
+    return any(isinstance(f, EmergencyStopped) or f.cause == "stop" for f in faults_behind(error))
+
+
 def suggest(name: str, known: Iterable[str], what: str = "Known") -> str:
     """The end of a sentence about a mistaken name: its near match, or else the choices."""
     names = list(known)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .clock import instant
 from .contract import service_type
 from .device import Actuator, Device
-from .faults import EmergencyStopped, Fault, Refused, Unreachable, faults_behind
+from .faults import Fault, Refused, Unreachable, faults_behind, is_due_to_stop
 from .guard import Guard
 from .host import Host
 from .instances import Teardown, before_start, bring_up, describe, detach, initial_state, run
@@ -32,14 +32,9 @@ _GONE = ("stopping", "stopped")
 _ASK_AGAIN_SECONDS = 0.5
 
 
-def _was_stopped(error: BaseException) -> bool:
-    """Whether a service failed because somebody stopped what it was commanding."""
-    return any(isinstance(f, EmergencyStopped) or f.cause == "stop" for f in faults_behind(error))
-
-
 def _was_too_early(error: BaseException) -> bool:
     """Whether it failed by commanding before the emergency stop's triggers had reported."""
-    return not _was_stopped(error) and any(f.cause == "triggers" for f in faults_behind(error))
+    return not is_due_to_stop(error) and any(f.cause == "triggers" for f in faults_behind(error))
 
 
 class Supervisor:
@@ -106,7 +101,7 @@ class Supervisor:
         try:
             await self._start(host)
         except Fault as fault:
-            if host.spec.created or not _was_stopped(fault):
+            if host.spec.created or not is_due_to_stop(fault):
                 raise
             # The node has to stay up, or a stored stop could never be released.
             await self._clear_away(host, fault)
@@ -225,7 +220,7 @@ class Supervisor:
             self._node.clock.now() - streak[1] > _SETTLED_AFTER
         ):
             del self._streaks[host]
-        stopped = _was_stopped(error)
+        stopped = is_due_to_stop(error)
         # Neither is the service's fault. An actuator starts again at rest, ready for a command.
         blameless = _was_too_early(error) or (
             stopped and host.guard is not None and not host.sender.moves_unasked
@@ -271,7 +266,7 @@ class Supervisor:
         await self._wait_for_triggers(host)
         host.error = None
         if fault := await self._restart(host):
-            await self._recover(host, _was_stopped(fault))
+            await self._recover(host, is_due_to_stop(fault))
 
     async def _restart(self, host: Host) -> Fault | None:
         await self._node.ledger.settled()
@@ -294,7 +289,7 @@ class Supervisor:
             host.restarts += 1
             if (fault := await self._restart(host)) is None:
                 return
-            stopped = _was_stopped(fault)
+            stopped = is_due_to_stop(fault)
         if host.spec.restart is not None and stopped:
             host.log.error("%s is not restarted, since it failed because of a stop", host.name)
         elif host.spec.restart is not None:

@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import dataclasses
+from unittest import mock
 
 import pytest
 
 import dssp
-from dssp.contracts import Motor, SetDrivePower, SetMotorPower
+from dssp.contracts import Drive, Motor, SetDrivePower, SetMotorPower
 from dssp.core.call import Call
 from dssp.core.clock import instant
 from dssp.core.spec import Restart
@@ -484,3 +485,29 @@ async def test_a_freeze_with_nothing_moving_ends_leases_and_intents_but_no_handl
             await waiting.partner.send(GO)
     await bench.run(asking)
     assert bench["motor"].local.outputs[-1] == 0.5
+
+
+@pytest.mark.parametrize("trouble", ["fails", "does not answer", "is halted"])
+async def test_a_behaviour_is_restarted_after_trouble_with_a_motor_but_not_after_a_halt(trouble):
+    class Driver(dssp.Service):
+        drive: dssp.Partner[Drive]
+
+        async def run(self):
+            power = SetDrivePower(left_wheel_power=0.5, right_wheel_power=0.5)
+            async with self.drive.repeat(power, period=0.3):
+                await asyncio.Event().wait()
+
+    async with robot({"it": dataclasses.replace(use(Driver), restart=Restart())}) as bench:
+        await bench.advance(0.05)
+        left = bench["left"].local
+        if trouble == "fails":
+            left.mark_failed("noise on the line")
+        elif trouble == "is halted":
+            await bench["left"].call("Halt")
+        else:
+            left.apply_power = mock.AsyncMock(side_effect=dssp.InsufficientResources("busy"))
+        await bench.advance(0.2)
+        vars(left).pop("apply_power", None)
+        left.mark_ok()
+        await bench.advance(2)
+        assert outputs(bench) == ((0, 0) if trouble == "is halted" else (0.5, 0.5))
