@@ -95,8 +95,9 @@ async def test_a_normally_closed_switch_reads_as_pressed_when_its_wire_breaks(de
 async def test_setting_up_a_second_switch_shows_no_false_press(firmata):
     sensors = [{"hardware_identifier": pin} for pin in (2, 3, 4)]
     async with start(firmata.parts("bumper", sensors=sensors)) as bench:
-        assert bench._node.hosts["it"].revision == 0
-        assert healthy(await bench["it"].get())
+        assert bench._node.hosts["it"].revision == 1, "only the first report, which ends the wait"
+        state = await bench["it"].get()
+        assert healthy(state) and not any(sensor.pressed for sensor in state.sensors)
 
 
 async def test_a_quick_pulse_reaches_the_pin(gpio):
