@@ -61,19 +61,20 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
     def __change_while_unread(self, /, **fields: Any) -> None:
         """Setting `sensors` directly is a report too, unless it only says which there are."""
         if "sensors" in fields and len(fields["sensors"]) == len(self.state.sensors):
-            fields["awaiting_report"] = False
+            fields.setdefault("awaiting_report", False)
         dssp.Service.change(self, **fields)
 
     def report(self, pressed: Sequence[bool]) -> None:
         """Publish what the device reads: one value for each of `state.sensors`, in order."""
         self.__touched = frozenset(index for index, down in enumerate(pressed) if down)
-        self.__publish()
+        self.__publish(awaiting_report=False)
 
     @dssp.on
     async def contact_sensor(self, request: ContactSensor) -> None:
         index = self.__index_of(request)
         self.__held = self.__held | {index} if request.pressed else self.__held - {index}
-        self.__publish()
+        # A request says nothing about the real switch, so it does not end the wait for a report.
+        self.__publish(awaiting_report=self.state.awaiting_report)
 
     def __index_of(self, request: ContactSensor) -> int:
         sensors = self.state.sensors
@@ -84,11 +85,11 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
         known = ", ".join(f'{each.hardware_identifier} "{each.name}"' for each in sensors)
         raise dssp.UnknownEntry(f"{self.name} has no such sensor. Sensors here: {known or 'none'}")
 
-    def __publish(self) -> None:
+    def __publish(self, *, awaiting_report: bool) -> None:
         down = self.__touched | self.__held
         sensors = tuple(
             dssp.replace(sensor, pressed=index in down)
             for index, sensor in enumerate(self.state.sensors)
         )
-        if sensors != self.state.sensors or self.state.awaiting_report:
-            self.change(sensors=sensors, awaiting_report=False)
+        if sensors != self.state.sensors or awaiting_report != self.state.awaiting_report:
+            self.change(sensors=sensors, awaiting_report=awaiting_report)

@@ -99,6 +99,22 @@ async def test_a_release_does_not_lift_the_wait(tmp_path):
             await bench["motor"].send(GO)
 
 
+@pytest.mark.parametrize("presses", [[False], [True, False]])
+async def test_letting_go_from_software_is_not_the_triggers_report(tmp_path, presses):
+    async with start(robot(tmp_path, f"{HERE}:Polled")) as bench:
+        for pressed in presses:
+            await bench["button"].call("ContactSensor", {"pressed": pressed})
+            await bench.advance(0.1)
+        assert (await bench["button"].get()).awaiting_report
+        with contextlib.suppress(dssp.Refused):
+            await bench["estop"].call("Release")
+        with pytest.raises(dssp.Refused):
+            await bench["motor"].send(GO)
+        await bench.advance(5)
+        await bench["estop"].call("Release")
+        await bench["motor"].send(GO)
+
+
 @pytest.mark.parametrize("behaviour", ["Looper", "Repeater"])
 @pytest.mark.parametrize("button", ["Polled", "PolledDown"])
 async def test_a_behaviour_that_starts_first_moves_only_once_the_trigger_is_clear(
