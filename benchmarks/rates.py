@@ -6,7 +6,7 @@ import json
 
 from benchmarks import harness, load, servers
 from benchmarks.harness import Ratio
-from dssp.core.verbs import VERBS
+from dssp.core.model.verbs import VERBS
 
 SECONDS = 2.0
 COUNTER = '[services.counter]\nuse = "tests.support.probe:Counter"\n'

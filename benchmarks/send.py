@@ -5,8 +5,7 @@ import time
 
 from benchmarks import harness
 from benchmarks.harness import Ratio
-from dssp.core.partner import Partner
-from dssp.core.spec import Spec
+from dssp.core.service.spec import Spec
 from dssp.system import start_node
 from tests.support.probe import Counter, Increment
 
@@ -16,7 +15,7 @@ SENDS = 50_000
 async def ours() -> float:
     node = await start_node()
     await node.start([Spec("counter", Counter)])
-    counter = Partner(node, "counter", None)
+    counter = node.partner("counter")
 
     async def follow(events) -> None:
         count = 0

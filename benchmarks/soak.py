@@ -21,7 +21,7 @@ from pathlib import Path
 from yarl import URL
 
 from benchmarks.harness import on_loop
-from tests.support.doors import Http, Soap, Socket, enter
+from tests.support.clients import Http, Soap, Socket, enter
 from tests.support.process import running
 
 MANIFEST = """
@@ -47,29 +47,31 @@ def upsert(number):
     return "stored" if number % 5 == 0 else "doc", "UpsertEntry", entry
 
 
-async def operate(door, number):
+async def operate(client, number):
     """Mostly writes; also reads, faults, repeatable requests, and services that come and go."""
-    if number % 199 == 0 and type(door) is not Soap:
+    if number % 199 == 0 and type(client) is not Soap:
         name = f"brief-{number}"
         create = {"contract": "document", "service": name, "persist": True}
-        return await door.call("constructor", "Create", create) or await door.call(name, "Drop")
+        return await client.call("constructor", "Create", create) or await client.call(name, "Drop")
     if number % 101 == 0:
-        return None if await door.call(f"absent-{number}", "Get") else "a missing service answered"
+        return (
+            None if await client.call(f"absent-{number}", "Get") else "a missing service answered"
+        )
     if number % 53 == 0:
-        return await door.call("doc", "Get")
-    return await door.call(*upsert(number), f"urn:{number}" if number % 2 else None)
+        return await client.call("doc", "Get")
+    return await client.call(*upsert(number), f"urn:{number}" if number % 2 else None)
 
 
-async def client(node, kind, numbers):
-    async with enter(kind, node) as door:
+async def send_requests(node, kind, numbers):
+    async with enter(kind, node) as client:
         for number in numbers:
-            if refusal := await operate(door, number):
+            if refusal := await operate(client, number):
                 raise AssertionError(f"operation {number}: {refusal}")
 
 
 async def streaming_client(node, numbers):
     """Writes without waiting for each reply, as a sensor's bridge would."""
-    async with enter(Http, node) as door, door.session.ws_connect("/:socket") as socket:
+    async with enter(Http, node) as client, client.session.ws_connect("/:socket") as socket:
         while burst := list(itertools.islice(numbers, BURST)):
             for number in burst:
                 call = dict(zip(("service", "message", "body"), upsert(number), strict=True))
@@ -88,8 +90,8 @@ def counted(node, operations, samples):
         yield number
 
 
-async def by_events(door, service, seconds, reads):
-    async with door.session.get(f"/{service}:events") as response:
+async def by_events(client, service, seconds, reads):
+    async with client.session.get(f"/{service}:events") as response:
         response.raise_for_status()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
@@ -98,8 +100,8 @@ async def by_events(door, service, seconds, reads):
                 await asyncio.sleep(seconds)
 
 
-async def by_socket(door, service, seconds, reads):
-    socket = await door.session.ws_connect("/:socket")
+async def by_socket(client, service, seconds, reads):
+    socket = await client.session.ws_connect("/:socket")
     await socket.send_json({"id": 1, "op": "subscribe", "service": service})
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
@@ -108,20 +110,20 @@ async def by_socket(door, service, seconds, reads):
             await asyncio.sleep(seconds)
 
 
-async def by_manager(door, service, seconds, reads):
-    async with door.session.post(f"/{service}:Subscribe", json={"duration": 10}) as response:
+async def by_manager(client, service, seconds, reads):
+    async with client.session.post(f"/{service}:Subscribe", json={"duration": 10}) as response:
         manager = URL((await response.json())["subscription_manager"]).path[1:]
     await asyncio.sleep(seconds)
     if reads:
-        await door.call(manager, "Collect", {"wait": 0})
-    await door.call(manager, "Drop")
+        await client.call(manager, "Collect", {"wait": 0})
+    await client.call(manager, "Drop")
 
 
 async def subscriber(node, dice, visits):
     for way in itertools.cycle(dice.sample([by_events, by_socket, by_manager], 3)):
         reads = dice.random() < 0.5
-        async with enter(Http, node) as door:
-            await way(door, dice.choice(["doc", "stored"]), dice.uniform(0.1, 3), reads)
+        async with enter(Http, node) as client:
+            await way(client, dice.choice(["doc", "stored"]), dice.uniform(0.1, 3), reads)
         visits["read" if reads else "stalled"] += 1
 
 
@@ -133,7 +135,7 @@ async def soak(node, operations):
             group.create_task(subscriber(node, random.Random(seed), visits))
             for seed in range(SUBSCRIBERS)
         ]
-        clients = [client(node, kind, numbers) for kind in [Http, Soap, Socket] * 2]
+        clients = [send_requests(node, kind, numbers) for kind in [Http, Soap, Socket] * 2]
         await asyncio.gather(*clients, streaming_client(node, numbers))
         for visitor in visitors:
             visitor.cancel()

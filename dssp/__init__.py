@@ -4,9 +4,11 @@ The public API is this list, `dssp.contracts` and `dssp.testing`. Every other mo
 """
 
 from .client import BlockingPartner, connect, connect_blocking
-from .core.clock import Clock
-from .core.device import Actuator, ActuatorState, Device, DeviceState, Halt
-from .core.faults import (
+from .core.changes.reading import to_json
+from .core.events.watch import Event, Watch
+from .core.model.clock import Clock
+from .core.model.control import Halt
+from .core.model.faults import (
     ActionNotSupported,
     DuplicateEntry,
     DuplicateSubscriber,
@@ -25,8 +27,7 @@ from .core.faults import (
     UnknownService,
     Unreachable,
 )
-from .core.intent import Intent
-from .core.messages import (
+from .core.model.messages import (
     Command,
     Delete,
     Insert,
@@ -40,11 +41,11 @@ from .core.messages import (
     Update,
     Upsert,
 )
-from .core.partner import Partner
-from .core.reading import to_json
-from .core.service import Service, on
-from .core.state import Field, State, Writable, replace
-from .core.watch import Event, Watch
+from .core.model.state import Field, State, Writable, replace
+from .core.service.device import Actuator, ActuatorState, Device, DeviceState
+from .core.service.intent import Intent
+from .core.service.partner import Partner
+from .core.service.service import Service, on
 
 __all__ = [
     "ActionNotSupported",

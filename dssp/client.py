@@ -8,17 +8,17 @@ import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
-from .core import registry
-from .core.call import LOCAL
-from .core.contract import service_type
-from .core.faults import InvalidValue
-from .core.generic import Lookup, ServiceInfo
-from .core.messages import Command, Message
-from .core.node import Node
-from .core.partner import Partner
-from .core.service import Service
-from .core.state import State
-from .core.watch import Event, Filters
+from .core.events.watch import Event, Filters
+from .core.model.call import LOCAL
+from .core.model.faults import InvalidValue
+from .core.model.generic import Lookup, ServiceInfo
+from .core.model.messages import Command, Message
+from .core.model.state import State
+from .core.node.node import Node
+from .core.service import registry
+from .core.service.contract import service_type
+from .core.service.partner import Partner
+from .core.service.service import Service
 
 C = TypeVar("C", bound=Service[Any], covariant=True)
 S = TypeVar("S", bound=State)
@@ -57,7 +57,7 @@ async def _connected(url: str, contract: Any) -> AsyncIterator[Partner[Any]]:
             contract = None if info.stand_in else registry.known_class(offered)
         elif contract.contract and contract.contract not in offered and not info.stand_in:
             raise InvalidValue(f"{url} is a {info.contract}, not a {contract.__name__}")
-        yield Partner(node, url, contract and service_type(contract))
+        yield node.partner(url, contract and service_type(contract))
     finally:
         await node.stop()
 

@@ -14,16 +14,16 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from .core import registry
-from .core.clock import Clock
-from .core.contract import ServiceType, service_type
-from .core.endpoint import Endpoint
-from .core.faults import UnknownContract, suggest
-from .core.node import Node
-from .core.partner import Partner
-from .core.service import Service
-from .core.spec import Spec
-from .core.virtual import VirtualClock
+from .core.model.clock import Clock
+from .core.model.faults import UnknownContract, suggest
+from .core.node.node import Node
+from .core.node.virtual_clock import VirtualClock
+from .core.service import registry
+from .core.service.contract import ServiceType, service_type
+from .core.service.endpoint import Endpoint
+from .core.service.partner import Partner
+from .core.service.service import Service
+from .core.service.spec import Spec
 from .system import start_node
 from .system.constructor import link
 

@@ -8,12 +8,13 @@ import click
 import dssp.contracts
 import dssp.testing
 from dssp import cli
-from dssp.core import generic, registry
-from dssp.core.contract import operation_of, service_type
-from dssp.core.derive import record_of
-from dssp.core.limits import Limits
-from dssp.core.scalars import Choice
-from dssp.core.shapes import Collection, Record, required
+from dssp.core.model import generic
+from dssp.core.model.derive import record_of
+from dssp.core.model.limits import Limits
+from dssp.core.model.scalars import Choice
+from dssp.core.model.shapes import Collection, Record, required
+from dssp.core.service import registry
+from dssp.core.service.contract import operation_of, service_type
 from dssp.manifest.keys import json_schema
 from dssp.system import BUILT_IN
 

@@ -18,5 +18,5 @@ def test_the_runtime_never_imports_services_or_hardware():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 imported |= {prefix + alias.name for alias in node.names}
-    assert "dssp.core.node.Node" in imported
+    assert "dssp.core.node.node.Node" in imported
     assert [name for name in imported if name.startswith(("dssp.services", "dssp.hardware"))] == []

@@ -13,7 +13,7 @@ import msgspec
 from dssp.access.errors import AccessError
 from dssp.access.logs import redact, timestamp
 from dssp.access.rate import Bucket
-from dssp.core.pointer import format_pointer
+from dssp.core.model.pointer import format_pointer
 
 log = logging.getLogger("dssp.access")
 

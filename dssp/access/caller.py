@@ -9,7 +9,7 @@ import msgspec
 
 from dssp.access.rate import Bucket
 from dssp.access.rights import EVERYTHING, READS, Rights, is_emergency_stop, needs_no_right
-from dssp.core.faults import Fault, Forbidden, TooManyRequests, Unauthorized
+from dssp.core.model.faults import Fault, Forbidden, TooManyRequests, Unauthorized
 
 if TYPE_CHECKING:
     from dssp.access.gate import Access

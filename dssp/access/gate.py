@@ -16,8 +16,8 @@ from dssp.access.rereading import Rereader
 from dssp.access.rights import EVERYTHING
 from dssp.access.tls import Tls, subject_of
 from dssp.access.urls import UrlPolicy
-from dssp.core.faults import Fault, Forbidden, Unauthorized
-from dssp.core.limits import Limits
+from dssp.core.model.faults import Fault, Forbidden, Unauthorized
+from dssp.core.model.limits import Limits
 
 log = logging.getLogger("dssp.access")
 

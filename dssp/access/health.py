@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dssp.core.device import Device
-from dssp.core.node import Node
+from dssp.core.node.node import Node
+from dssp.core.service.device import Device
 
 
 def health(node: Node) -> tuple[bool, dict[str, Any]]:

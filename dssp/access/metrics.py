@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 from dssp.access import stdio
 
 if TYPE_CHECKING:
-    from dssp.core.host import Host
-    from dssp.core.node import Node
+    from dssp.core.host.host import Host
+    from dssp.core.node.node import Node
 
 _BOUNDS = (0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1.0, 5.0)
 
 _PER_SERVICE: tuple[tuple[str, str, str, Callable[[Host], int]], ...] = (
-    ("queue_depth", "gauge", "Requests that wait.", lambda h: len(h.turnstile.waiters or ())),
+    ("queue_depth", "gauge", "Requests that wait.", lambda h: len(h.lock.waiters or ())),
     ("subscribers", "gauge", "Subscriptions.", lambda h: len(h.feed.subscriptions)),
     ("resyncs_total", "counter", "Whole states sent after a gap.", lambda h: h.feed.resyncs),
     ("revisions_total", "counter", "Changes published.", lambda h: h.feed.revision),

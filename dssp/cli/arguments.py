@@ -10,9 +10,9 @@ from typing import Any
 import click
 
 from ..codec import json
-from ..core.faults import InvalidValue
-from ..core.plain import spell
-from ..core.pointer import Path, parse_pointer
+from ..core.model.faults import InvalidValue
+from ..core.model.plain import spell
+from ..core.model.pointer import Path, parse_pointer
 from .field_types import Schema, schema_at, type_of, types_of
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from dssp.access import Access
 from dssp.access.stdio import exit_now
-from dssp.core.node import Node
+from dssp.core.node.node import Node
 
 if TYPE_CHECKING:
     from dssp.store import SqliteStore

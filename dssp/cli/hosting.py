@@ -16,8 +16,8 @@ from dssp.cli.closing import closing_access, closing_store, stop_node
 from dssp.cli.serving import Serving
 from dssp.cli.signals import Signals
 from dssp.cli.suspension import Suspension
-from dssp.core.faults import Fault
-from dssp.core.node import Node
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
 from dssp.manifest.keys import MAIN_NODE
 from dssp.system import start_node
 from dssp.transport.http import serve

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from dssp.core.contract import ServiceType
-    from dssp.core.scalars import Shape
-    from dssp.core.shapes import Member
+    from dssp.core.model.scalars import Shape
+    from dssp.core.model.shapes import Member
+    from dssp.core.service.contract import ServiceType
 
 
 @click.command()
@@ -29,7 +29,7 @@ def implementations(names: tuple[str, ...], as_json: bool) -> None:
 
 
 def _chosen(names: tuple[str, ...]) -> list[str]:
-    from dssp.core import registry
+    from dssp.core.service import registry
     from dssp.manifest.problems import suggest
 
     installed = sorted(registry.installed())
@@ -44,8 +44,8 @@ def _chosen(names: tuple[str, ...]) -> list[str]:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    from dssp.core import registry
-    from dssp.core.contract import service_type
+    from dssp.core.service import registry
+    from dssp.core.service.contract import service_type
     from dssp.manifest.python_files import describe
 
     try:
@@ -71,7 +71,7 @@ def _partners(kind: ServiceType) -> dict[str, Any]:
 
 
 def _field(member: Member) -> dict[str, Any]:
-    from dssp.core.plain import plain
+    from dssp.core.model.plain import plain
 
     marks = member.field
     described = {"type": _type_name(member.shape), "live": bool(marks.live)}
@@ -82,7 +82,7 @@ def _field(member: Member) -> dict[str, Any]:
 
 
 def _type_name(shape: Shape) -> str:
-    from dssp.core.shapes import Entries, Items, Record, required
+    from dssp.core.model.shapes import Entries, Items, Record, required
 
     shape = required(shape)
     if isinstance(shape, Record):

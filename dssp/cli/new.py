@@ -39,7 +39,7 @@ def new(folder: Path) -> None:
 
 
 def _problem_with(name: str, module: str, class_name: str) -> str | None:
-    from dssp.core.spec import RESERVED
+    from dssp.core.service.spec import RESERVED
     from dssp.system import BUILT_IN
 
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):

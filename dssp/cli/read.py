@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import click
 
-from ..core.events import Event
-from ..core.faults import UnknownEntry
-from ..core.pointer import format_pointer
+from ..core.events.event import Event
+from ..core.model.faults import UnknownEntry
+from ..core.model.pointer import format_pointer
 from . import text
 from .arguments import pairs, parse_path
 from .field_types import schema_at

@@ -13,10 +13,10 @@ from urllib.parse import quote, urlsplit
 import click
 
 from ..codec import json
-from ..core.faults import Fault, InvalidValue, Unauthorized, Unreachable
-from ..core.node import Node
-from ..core.partner import Partner
-from ..core.spec import check_name
+from ..core.model.faults import Fault, InvalidValue, Unauthorized, Unreachable
+from ..core.node.node import Node
+from ..core.service.partner import Partner
+from ..core.service.spec import check_name
 from . import run_async
 from .text import printable
 
@@ -64,7 +64,7 @@ class Remote:
         return self.url + quote(name)
 
     def service(self, service: str) -> Partner[Any]:
-        return Partner(self._node, self.url_of(service), None)
+        return self._node.partner(self.url_of(service))
 
     async def call(self, service: str, message: str, body: Any = None) -> Any:
         return await self.service(service).call(message, body, timeout=self.timeout)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..core.partner import Partner
+from ..core.service.partner import Partner
 from ..recording.format import MOST_SPEED, RecordingError, require_mcap
 from .check import checked, set_option
 from .serving import Serving, serving_options

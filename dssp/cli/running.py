@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from dssp import manifest
 from dssp.cli.hosting import Hosted, Listener
 from dssp.cli.serving import Serving
-from dssp.core.faults import Fault
-from dssp.core.node import Node
-from dssp.core.partner import Partner
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
+from dssp.core.service.partner import Partner
 from dssp.manifest import Plan
 from dssp.system.estop import Engage
 
@@ -129,5 +129,5 @@ async def _hear_triggers(node: Node, fleet: "Fleet | None") -> None:
     with contextlib.suppress(TimeoutError, Fault):
         async with asyncio.timeout(_TRIGGER_SECONDS):
             for name in ("estop", *children):
-                estop: Partner[Any] = Partner(node, name, None)
+                estop: Partner[Any] = node.partner(name)
                 await estop.until(lambda state: not state.waiting_for)

@@ -15,7 +15,7 @@ import click
 
 if TYPE_CHECKING:
     from dssp.access import Access, Tls
-    from dssp.core.limits import Limits
+    from dssp.core.model.limits import Limits
     from dssp.store import SqliteStore
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -81,9 +81,9 @@ class Serving:
 
     @functools.cached_property
     def limits(self) -> Limits:
-        from dssp.core.derive import record_of
-        from dssp.core.faults import Fault
-        from dssp.core.limits import Limits
+        from dssp.core.model.derive import record_of
+        from dssp.core.model.faults import Fault
+        from dssp.core.model.limits import Limits
 
         try:
             limits: Limits = record_of(Limits).load(self._limit_values())

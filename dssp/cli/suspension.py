@@ -10,7 +10,7 @@ import sys
 import threading
 from collections.abc import Callable
 
-from dssp.core.node import Node
+from dssp.core.node.node import Node
 
 SIGNALS = [getattr(signal, name) for name in ("SIGTSTP", "SIGCONT") if hasattr(signal, name)]
 _WIRE_SECONDS = 0.15  # for the adapters' threads to send the stop

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from ..core.events import Event
-from ..core.plain import NON_FINITE, plain
+from ..core.events.event import Event
+from ..core.model.plain import NON_FINITE, plain
 from .field_types import Schema, child_of, type_of
 
 _LINE = 100

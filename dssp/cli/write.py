@@ -10,11 +10,11 @@ from typing import Any, cast
 
 import click
 
-from ..core.device import Halt
-from ..core.faults import Fault, MessageNotSupported, suggest
-from ..core.generic import Named
-from ..core.messages import Command
-from ..core.pointer import Path, format_pointer
+from ..core.model.control import Halt
+from ..core.model.faults import Fault, MessageNotSupported, suggest
+from ..core.model.generic import Named
+from ..core.model.messages import Command
+from ..core.model.pointer import Path, format_pointer
 from . import text
 from .arguments import assignments, body_of, is_json_body, json_body, pairs
 from .remote import Remote, Seconds, until_stopped, with_remote

@@ -4,10 +4,10 @@ from typing import Any
 
 import msgspec
 
-from ..core.events import Event
-from ..core.faults import InvalidValue, TooLarge
-from ..core.feed import Feed
-from ..core.plain import encode_extra, plain
+from ..core.events.event import Event
+from ..core.events.feed import Feed
+from ..core.model.faults import InvalidValue, TooLarge
+from ..core.model.plain import encode_extra, plain
 
 _encode = msgspec.json.Encoder(enc_hook=encode_extra).encode
 _decode = msgspec.json.Decoder().decode

@@ -6,12 +6,12 @@ import math
 import re
 from typing import Any
 
-from ..core import generic
-from ..core.contract import Operation, ServiceType
-from ..core.messages import Command, Media, Move, Stop
-from ..core.plain import plain
-from ..core.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ..core.shapes import Entries, Items, Member, Nullable, Record
+from ..core.model import generic
+from ..core.model.messages import Command, Media, Move, Stop
+from ..core.model.plain import plain
+from ..core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
+from ..core.model.shapes import Entries, Items, Member, Nullable, Record
+from ..core.service.contract import Operation, ServiceType
 
 Schema = dict[str, Any]
 

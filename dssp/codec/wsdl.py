@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from lxml import etree
 
-from ..core.contract import ServiceType
-from ..core.derive import shape_of
-from ..core.messages import Notice
-from ..core.verbs import RUNTIME
+from ..core.model.derive import shape_of
+from ..core.model.messages import Notice
+from ..core.model.verbs import RUNTIME
+from ..core.service.contract import ServiceType
 from .soap import notifications
 from .soap.bodies import ANY_CALL, ANY_REPLY, Form, forms_of, root_of
 from .soap.envelope import RUNTIME_HEADERS

@@ -11,11 +11,11 @@ from typing import Any
 
 from lxml import etree
 
-from ..core.contract import ServiceType, service_type
-from ..core.faults import Fault, InvalidValue
-from ..core.plain import plain, spell
-from ..core.service import Service
-from ..core.state import State
+from ..core.model.faults import Fault, InvalidValue
+from ..core.model.plain import plain, spell
+from ..core.model.state import State
+from ..core.service.contract import ServiceType, service_type
+from ..core.service.service import Service
 from .xpath_cost import estimate
 from .xpath_tree import CHARACTERS_PER_UNIT, Allowance, Exhausted, PoliteAllowance, Tree
 

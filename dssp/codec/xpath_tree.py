@@ -8,10 +8,10 @@ from typing import Any
 
 from lxml import etree
 
-from ..core.contract import ServiceType
-from ..core.scalars import Shape
-from ..core.shapes import JSON, Entries, Items, Json, Record, required
-from ..core.state import State
+from ..core.model.scalars import Shape
+from ..core.model.shapes import JSON, Entries, Items, Json, Record, required
+from ..core.model.state import State
+from ..core.service.contract import ServiceType
 from .xml.parser import Element
 from .xml.spelling import ENTRY, KEY, SPELLINGS, VALUE, choice, item_name
 from .xpath_cost import Census

@@ -5,9 +5,9 @@ import math
 
 from lxml import etree
 
-from ..core.messages import Message
-from ..core.scalars import Choice, Float, Integer, Shape
-from ..core.shapes import Entries, Items, Json, Member, Nullable, Record, required
+from ..core.model.messages import Message
+from ..core.model.scalars import Choice, Float, Integer, Shape
+from ..core.model.shapes import Entries, Items, Json, Member, Nullable, Record, required
 from .xml.parser import Element
 from .xml.spelling import ENTRY, KEY, VALUE, XSD_TYPES, choice, item_name
 from .xml.states import Root

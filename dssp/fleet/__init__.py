@@ -10,7 +10,7 @@ from dssp.transport.zenoh.settings import FleetError
 
 if TYPE_CHECKING:
     from dssp.access import Access
-    from dssp.core.node import Node
+    from dssp.core.node.node import Node
     from dssp.fleet.membership import Fleet
     from dssp.manifest import Plan
 

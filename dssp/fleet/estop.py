@@ -8,9 +8,9 @@ from typing import Annotated
 import msgspec
 
 from dssp.access import Caller
-from dssp.core.call import Call
-from dssp.core.faults import Fault, Forbidden, InvalidValue, Refused, Unreachable
-from dssp.core.stamping import new_stamp
+from dssp.core.model.call import Call
+from dssp.core.model.faults import Fault, Forbidden, InvalidValue, Refused, Unreachable
+from dssp.core.safety.stamping import new_stamp
 from dssp.system.estop import Engage, Release
 from dssp.transport.zenoh.frames import Request
 from dssp.transport.zenoh.peer import Peer

@@ -5,8 +5,8 @@ Its directory will not do: that lists the whole fleet, so each change would be t
 
 from collections.abc import Iterable
 
-from dssp.core.host import Host
-from dssp.core.service import Service
+from dssp.core.host.host import Host
+from dssp.core.service.service import Service
 from dssp.manifest.plan import Planned
 from dssp.system.directory import DirectoryEntry, DirectoryState, entry_of
 

@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from typing import Any
 
 from dssp.access import Access
-from dssp.core.faults import suggest
-from dssp.core.node import Node
+from dssp.core.model.faults import suggest
+from dssp.core.node.node import Node
 from dssp.fleet import child
 from dssp.fleet.estop import SharedStop
 from dssp.fleet.layout import Layout, layout_of

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from urllib.parse import quote, unquote, urlsplit
 
 from dssp.access.addresses import is_loopback
-from dssp.core import registry
-from dssp.core.contract import ServiceType, service_type
-from dssp.core.endpoint import Endpoint
-from dssp.core.faults import Fault, InvalidValue
-from dssp.core.feed import ALL
-from dssp.core.spec import Spec
-from dssp.core.state import replace
+from dssp.core.events.feed import ALL
+from dssp.core.model.faults import Fault, InvalidValue
+from dssp.core.model.state import replace
+from dssp.core.service import registry
+from dssp.core.service.contract import ServiceType, service_type
+from dssp.core.service.endpoint import Endpoint
+from dssp.core.service.spec import Spec
 from dssp.fleet.listing import LISTING, Listing, planned_entry
 from dssp.manifest import Plan
 from dssp.system import BUILT_IN

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dssp.core import registry
-from dssp.core.contract import ServiceType, service_type
-from dssp.core.faults import UnknownContract
-from dssp.core.service import Service
+from dssp.core.model.faults import UnknownContract
+from dssp.core.service import registry
+from dssp.core.service.contract import ServiceType, service_type
+from dssp.core.service.service import Service
 from dssp.manifest import files, python_files
 from dssp.manifest.compose import Composition
 from dssp.manifest.model import Entry, is_url

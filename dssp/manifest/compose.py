@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec.structs import replace as updated
 
-from dssp.core.spec import Restart
+from dssp.core.service.spec import Restart
 from dssp.manifest import files
 from dssp.manifest.edits import FilesRead
 from dssp.manifest.environment import expand

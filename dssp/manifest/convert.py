@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from dssp.core import registry
+from dssp.core.service import registry
 from dssp.manifest import files
 from dssp.manifest.catalogue import Catalogue, python_file_in
 from dssp.manifest.compose import compose, read_document

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dssp.core.faults import Fault
-from dssp.core.plain import spell
-from dssp.core.scalars import Choice, Float, Integer, Shape, Text
-from dssp.core.shapes import Entries, Items, Json, Nullable, Record, required
+from dssp.core.model.faults import Fault
+from dssp.core.model.plain import spell
+from dssp.core.model.scalars import Choice, Float, Integer, Shape, Text
+from dssp.core.model.shapes import Entries, Items, Json, Nullable, Record, required
 from dssp.manifest.environment import Unresolved, Untyped
 from dssp.manifest.problems import Key, Place, Problems, Unreadable, dotted, suggest
 from dssp.manifest.syntax import parse_json, parse_toml

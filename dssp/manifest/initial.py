@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dssp.core.contract import ServiceType, service_type
-from dssp.core.faults import Fault
-from dssp.core.plain import plain
-from dssp.core.pointer import parse_pointer
-from dssp.core.scalars import Shape
-from dssp.core.shapes import Record, required
-from dssp.core.state import State
+from dssp.core.model.faults import Fault
+from dssp.core.model.plain import plain
+from dssp.core.model.pointer import parse_pointer
+from dssp.core.model.scalars import Shape
+from dssp.core.model.shapes import Record, required
+from dssp.core.model.state import State
+from dssp.core.service.contract import ServiceType, service_type
 from dssp.manifest import files
 from dssp.manifest.edits import FilesRead
 from dssp.manifest.fields import LEFT_OUT, FieldCheck, merged

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from dssp.core.spec import Restart
+from dssp.core.service.spec import Restart
 
 MAIN_NODE = "main"
 

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Mapping
 
-from dssp.core.faults import Fault
-from dssp.core.node import Node
-from dssp.core.registry import installed
-from dssp.core.spec import Spec
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
+from dssp.core.service.registry import installed
+from dssp.core.service.spec import Spec
 from dssp.manifest.growth import without_full_collections
 from dssp.manifest.keys import MAIN_NODE
 from dssp.manifest.plan import Plan
@@ -80,7 +80,7 @@ class _Share:
         if stand_ins := [service.name for service in services if service.stand_in]:
             _log.warning("stand-ins, which do nothing: %s", listing(stand_ins))
         kept = [name for name, spec in starting.items() if spec.persist]
-        if kept and self._node.ledger.store is None:
+        if kept and self._node.commits.store is None:
             _log.warning("without --store DIR, the state of %s is not kept", listing(kept))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from dssp.core.spec import RESERVED, Restart
+from dssp.core.service.spec import RESERVED, Restart
 from dssp.manifest.keys import MAIN_NODE
 from dssp.manifest.problems import Place, Source
 from dssp.system import BUILT_IN

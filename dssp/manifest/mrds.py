@@ -9,7 +9,7 @@ import os
 import re
 from urllib.parse import unquote
 
-from dssp.core.contract import PartnerRole
+from dssp.core.service.contract import PartnerRole
 from dssp.manifest import files
 from dssp.manifest.catalogue import Catalogue
 from dssp.manifest.compose import Composition

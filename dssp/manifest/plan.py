@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dssp.core.contract import ServiceType, service_type
-from dssp.core.faults import InvalidValue
-from dssp.core.service import Service
-from dssp.core.spec import Spec
+from dssp.core.model.faults import InvalidValue
+from dssp.core.service.contract import ServiceType, service_type
+from dssp.core.service.service import Service
+from dssp.core.service.spec import Spec
 from dssp.manifest import overrides, python_files
 from dssp.manifest.catalogue import Catalogue, is_contract
 from dssp.manifest.compose import Composition, compose

@@ -7,8 +7,8 @@ import re
 import types
 from typing import TYPE_CHECKING, Annotated, Any
 
-from dssp.core.service import Service
-from dssp.core.state import Field, State
+from dssp.core.model.state import Field, State
+from dssp.core.service.service import Service
 from dssp.manifest.spelling import snake_case
 
 if TYPE_CHECKING:

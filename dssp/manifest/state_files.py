@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dssp.core.shapes import Record
+from dssp.core.model.shapes import Record
 from dssp.manifest.fields import FieldCheck
 from dssp.manifest.files import read_text
 from dssp.manifest.lines import json_lines, toml_lines

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
-from dssp.core.contract import PartnerRole, ServiceType, service_type
-from dssp.core.faults import Fault
-from dssp.core.service import Service
-from dssp.core.spec import check_name
+from dssp.core.model.faults import Fault
+from dssp.core.service.contract import PartnerRole, ServiceType, service_type
+from dssp.core.service.service import Service
+from dssp.core.service.spec import check_name
 from dssp.manifest.catalogue import Catalogue
 from dssp.manifest.compose import Composition
 from dssp.manifest.model import Entry, Target, is_url, scopes

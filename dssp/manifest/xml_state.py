@@ -6,9 +6,9 @@ from typing import Any
 
 from dssp.codec.xml.parser import Element, XmlError, local_name
 from dssp.codec.xml.reader import locate, read_leniently
-from dssp.core.pointer import parse_pointer
-from dssp.core.scalars import Shape
-from dssp.core.shapes import Record, required
+from dssp.core.model.pointer import parse_pointer
+from dssp.core.model.scalars import Shape
+from dssp.core.model.shapes import Record, required
 from dssp.manifest.fields import FieldCheck
 from dssp.manifest.problems import Key, Place, Source, listing, suggest
 

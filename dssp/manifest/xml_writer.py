@@ -7,7 +7,7 @@ from urllib.parse import quote
 import tomli_w
 from lxml import etree
 
-from dssp.core.derive import xml_name
+from dssp.core.model.derive import xml_name
 from dssp.manifest.model import is_url
 from dssp.manifest.spelling import escape, snake_case
 from dssp.manifest.xml_reader import RUNTIME, VERSION_ATTRIBUTE

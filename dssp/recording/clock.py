@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from ..core.virtual import VirtualClock
+from ..core.node.virtual_clock import VirtualClock
 
 _PASSES = 25
 

@@ -7,11 +7,11 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, ClassVar
 
 from ..contracts import QueryFrame
-from ..core.contract import Operation, service_type
-from ..core.faults import Refused, UnknownEntry
-from ..core.messages import Media
-from ..core.service import Service, on
-from ..core.state import State
+from ..core.model.faults import Refused, UnknownEntry
+from ..core.model.messages import Media
+from ..core.model.state import State
+from ..core.service.contract import Operation, service_type
+from ..core.service.service import Service, on
 from .format import Track
 from .states import state_class
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ..core.faults import Fault
+from ..core.model.faults import Fault
 
 VERSION = 1
 METADATA = "dssp"  # the first record after the header: {"format": VERSION}

@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Collection
 from typing import Annotated
 
-from ..core.faults import Fault
-from ..core.service import Service
-from ..core.state import Field, State, Writable
+from ..core.model.faults import Fault
+from ..core.model.state import Field, State, Writable
+from ..core.service.service import Service
 from .clock import ReplayClock
 from .doubles import Double
 from .format import MOST_SPEED

@@ -11,7 +11,7 @@ from mcap.stream_reader import StreamReader
 from mcap.writer import MCAP0_MAGIC
 
 from ..codec import json
-from ..core.faults import Fault
+from ..core.model.faults import Fault
 from .format import FRAME_SUFFIX, METADATA, VERSION, RecordingError, Track
 
 

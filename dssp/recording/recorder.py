@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from ..contracts import Camera
-from ..core.contract import service_type
-from ..core.faults import Fault
-from ..core.partner import Partner
-from ..core.watch import Event, Filters
+from ..core.events.watch import Event, Filters
+from ..core.model.faults import Fault
+from ..core.service.contract import service_type
+from ..core.service.partner import Partner
 from ..system import BUILT_IN
 from .format import Track
 from .writer import RecordingWriter

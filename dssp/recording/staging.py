@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import manifest
-from ..core import registry
-from ..core.contract import service_type
-from ..core.device import Device
-from ..core.faults import Fault
-from ..core.node import Node
-from ..core.partner import Partner
-from ..core.service import Service
-from ..core.spec import Spec
+from ..core.model.faults import Fault
+from ..core.node.node import Node
+from ..core.service import registry
+from ..core.service.contract import service_type
+from ..core.service.device import Device
+from ..core.service.partner import Partner
+from ..core.service.service import Service
+from ..core.service.spec import Spec
 from ..system import BUILT_IN
 from .clock import ReplayClock
 from .doubles import Double, double_of
@@ -114,4 +114,4 @@ async def stage(
     assert isinstance(player, Replay)
     played = {name for name in doubles if issubclass(node.host(name).spec.cls, Double)}
     player.play(recording, played, clock)
-    return Partner(node, PLAYER, None)
+    return node.partner(PLAYER)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Annotated, Any
 
-from ..core.state import Field, State
+from ..core.model.state import Field, State
 
 _SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
 

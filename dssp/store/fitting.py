@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dssp.core.edits import resolve
-from dssp.core.faults import Fault
-from dssp.core.frozen import MISSING
-from dssp.core.pointer import Path, format_pointer, parse_pointer
-from dssp.core.scalars import Shape
-from dssp.core.shapes import Collection, Entries, Items, Record, required
+from dssp.core.changes.edits import resolve
+from dssp.core.model.faults import Fault
+from dssp.core.model.frozen import MISSING
+from dssp.core.model.pointer import Path, format_pointer, parse_pointer
+from dssp.core.model.scalars import Shape
+from dssp.core.model.shapes import Collection, Entries, Items, Record, required
 from dssp.store.database import Kept
 
 NO_SUCH_FIELD = "the state class has no such field"

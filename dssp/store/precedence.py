@@ -6,13 +6,13 @@ from typing import Any
 
 import msgspec
 
-from dssp.core.contract import service_type
-from dssp.core.edits import resolve
-from dssp.core.faults import Fault
-from dssp.core.frozen import MISSING
-from dssp.core.plain import plain
-from dssp.core.pointer import Path, format_pointer
-from dssp.core.spec import Spec
+from dssp.core.changes.edits import resolve
+from dssp.core.model.faults import Fault
+from dssp.core.model.frozen import MISSING
+from dssp.core.model.plain import plain
+from dssp.core.model.pointer import Path, format_pointer
+from dssp.core.service.contract import service_type
+from dssp.core.service.spec import Spec
 from dssp.store.database import Database, Kept, Snapshot
 from dssp.store.errors import StoreError
 from dssp.store.fitting import Fitting, lasting, leaves, put_back

@@ -6,9 +6,9 @@ from typing import Any
 
 import msgspec
 
-from dssp.core import registry
-from dssp.core.service import Service
-from dssp.core.spec import Restart, Spec
+from dssp.core.service import registry
+from dssp.core.service.service import Service
+from dssp.core.service.spec import Restart, Spec
 from dssp.store.errors import StoreError
 
 Classes = Mapping[str, type[Service[Any]]]

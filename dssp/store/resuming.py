@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from dssp.core.faults import Fault
-from dssp.core.node import Node
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
 from dssp.store.backups import INCOMING, OUTCOME
 from dssp.store.sqlite import SqliteStore
 

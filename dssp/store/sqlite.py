@@ -11,15 +11,15 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 
-from dssp.core.edits import Op, shape_at
-from dssp.core.faults import Unreachable
-from dssp.core.frozen import MISSING
-from dssp.core.host import Host
-from dssp.core.ledger import Change
-from dssp.core.node import Node
-from dssp.core.plain import plain
-from dssp.core.scalars import Shape
-from dssp.core.spec import Spec
+from dssp.core.changes.edits import Op, shape_at
+from dssp.core.host.commit_queue import Change
+from dssp.core.host.host import Host
+from dssp.core.model.faults import Unreachable
+from dssp.core.model.frozen import MISSING
+from dssp.core.model.plain import plain
+from dssp.core.model.scalars import Shape
+from dssp.core.node.node import Node
+from dssp.core.service.spec import Spec
 from dssp.store import backups
 from dssp.store.database import FILE_NAME, Database, Kept, create, verified
 from dssp.store.errors import StoreError

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from ..core.clock import Clock
-from ..core.contract import ServiceType
-from ..core.feed import Selection
-from ..core.ledger import Store
-from ..core.limits import Limits
-from ..core.node import Node
-from ..core.service import Service
-from ..core.spec import Spec
-from ..core.watchdog import Watchdog
+from ..core.events.feed import Selection
+from ..core.host.commit_queue import Store
+from ..core.model.clock import Clock
+from ..core.model.limits import Limits
+from ..core.node.node import Node
+from ..core.safety.watchdog import Watchdog
+from ..core.service.contract import ServiceType
+from ..core.service.service import Service
+from ..core.service.spec import Spec
 from .batch import Batch
 from .constructor import Constructor
 from .directory import Directory
@@ -33,7 +33,7 @@ async def start_node(
 ) -> Node:
     """A node with its built-in services running. End it with `await node.stop()`."""
     node = Node(name, clock, limits)
-    node.ledger.store = store
+    node.commits.store = store
     node.xpath = compile_xpath
     node.permanent.update(BUILT_IN)
     await node.start(Spec(name, cls) for name, cls in BUILT_IN.items())

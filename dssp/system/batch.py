@@ -4,16 +4,9 @@ import asyncio
 import time
 from typing import Annotated, Any
 
-from ..core.call import Call
-from ..core.contract import Operation, operation_of
-from ..core.device import Device
-from ..core.edits import undo_all
-from ..core.faults import Fault, InvalidValue, Refused, TooLarge, standard_class
-from ..core.generic import Named, Patch
-from ..core.host import Host
-from ..core.messages import Command, Stop, Submit
-from ..core.plain import plain, weight
-from ..core.requests import (
+from ..core.changes.edits import undo_all
+from ..core.host.host import Host
+from ..core.host.requests import (
     execute,
     finish,
     identify,
@@ -23,10 +16,17 @@ from ..core.requests import (
     validate,
     wait_for_turn,
 )
-from ..core.service import Service, on
-from ..core.stamping import passed_on
-from ..core.state import Field, State
-from ..core.turn import READING, WRITING, Turn, current
+from ..core.host.transaction import READING, WRITING, Transaction, current
+from ..core.model.call import Call
+from ..core.model.faults import Fault, InvalidValue, Refused, TooLarge, standard_class
+from ..core.model.generic import Named, Patch
+from ..core.model.messages import Command, Stop, Submit
+from ..core.model.plain import plain, weight
+from ..core.model.state import Field, State
+from ..core.safety.stamping import passed_on
+from ..core.service.contract import Operation, operation_of
+from ..core.service.device import Device
+from ..core.service.service import Service, on
 
 MOST_REQUESTS = 50
 _LONGEST_STRETCH = 0.05  # seconds, before the loop gets a turn
@@ -144,13 +144,13 @@ class Batch(Service[BatchState]):
 class _Transaction:
     """Holds every service involved, stages each request, and publishes them in one step."""
 
-    def __init__(self, parent: Turn, call: Call, batch: Apply, pace: _Pace) -> None:
+    def __init__(self, parent: Transaction, call: Call, batch: Apply, pace: _Pace) -> None:
         self._pace = pace
         self._parent = parent
         self._node = parent.host.node
         self._call = call
         self._batch = batch
-        self._turns: dict[Host, Turn] = {}
+        self._turns: dict[Host, Transaction] = {}
         self._written: dict[Host, list[tuple[Operation, Any]]] = {}
         self._results: dict[int, BatchResult] = {}
 
@@ -185,7 +185,7 @@ class _Transaction:
         finally:
             for host, turn in self._turns.items():
                 turn.open = False
-                host.turnstile.release(turn)
+                host.lock.release(turn)
 
     def _fail(self, index: int, fault: Fault) -> None:
         request = self._batch.requests[index]
@@ -214,7 +214,9 @@ class _Transaction:
 
     async def _hold(self, host: Host) -> None:
         # Each turn is the parent of the next, so a cycle through any of them is seen.
-        turn = Turn(host, self._call, WRITING, next(reversed(self._turns.values()), self._parent))
+        turn = Transaction(
+            host, self._call, WRITING, next(reversed(self._turns.values()), self._parent)
+        )
         turn.atomic = True
         await wait_for_turn(turn)
         self._turns[host] = turn
@@ -260,7 +262,7 @@ class _Transaction:
             events.append((host, host.advance(draft, operation, body, limit)))
             if host.guard is not None:  # command_timeout may have been written
                 host.guard.retime()
-        return self._node.ledger.commit(events, read=self._turns)
+        return self._node.commits.commit(events, read=self._turns)
 
     async def _take_back(self) -> None:
         """Tell each `on_write` that saw a write of this batch that it is taken back."""

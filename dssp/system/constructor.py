@@ -6,19 +6,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from ..core import registry
-from ..core.call import Caller
-from ..core.contract import PartnerRole, ServiceType, service_type
-from ..core.device import Device
-from ..core.faults import Forbidden, InvalidValue, Refused, UnknownContract, suggest
-from ..core.generic import Create, Created
-from ..core.host import Host
-from ..core.node import Node
-from ..core.plain import plain
-from ..core.service import Service, on
-from ..core.spec import Spec
-from ..core.state import State
-from ..core.turn import current
+from ..core.host.host import Host
+from ..core.host.transaction import current
+from ..core.model.call import Caller
+from ..core.model.faults import Forbidden, InvalidValue, Refused, UnknownContract, suggest
+from ..core.model.generic import Create, Created
+from ..core.model.plain import plain
+from ..core.model.state import State
+from ..core.node.node import Node
+from ..core.service import registry
+from ..core.service.contract import PartnerRole, ServiceType, service_type
+from ..core.service.device import Device
+from ..core.service.service import Service, on
+from ..core.service.spec import Spec
 
 STATE_SERVICE = "StateService"
 
@@ -134,7 +134,7 @@ class Constructor(Service[ConstructorState]):
     async def _create(self, request: Create) -> Created:
         node, turn = self._dssp_host.node, current.get()
         caller = turn.call.caller if turn else None
-        if request.persist and node.ledger.store is None:
+        if request.persist and node.commits.store is None:
             raise InvalidValue("this node has no store: run it with --store DIR", path="/persist")
         kind = service_type(find_class(node, request.contract))
         given = dict(request.partners)

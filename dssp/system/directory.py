@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-from ..core.clock import Timer
-from ..core.faults import DuplicateEntry, InsufficientResources, InvalidValue, UnknownEntry
-from ..core.host import Host
-from ..core.messages import Delete, Query, Upsert
-from ..core.service import Service, on
-from ..core.spec import check_name
-from ..core.state import Field, State
+from ..core.host.host import Host
+from ..core.model.clock import Timer
+from ..core.model.faults import DuplicateEntry, InsufficientResources, InvalidValue, UnknownEntry
+from ..core.model.messages import Delete, Query, Upsert
+from ..core.model.state import Field, State
+from ..core.service.service import Service, on
+from ..core.service.spec import check_name
 
 Status = Literal["starting", "running", "degraded", "restarting", "failed", "unreachable"]
 

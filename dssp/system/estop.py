@@ -5,15 +5,15 @@ import dataclasses
 from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Protocol
 
-from ..core.call import LOCAL
-from ..core.faults import Refused
-from ..core.host import Host
-from ..core.messages import Update
-from ..core.partner import Partner
-from ..core.service import Service, on
-from ..core.stamping import stamp_of
-from ..core.state import Field, State
-from ..core.turn import Turn, current
+from ..core.host.host import Host
+from ..core.host.transaction import Transaction, current
+from ..core.model.call import LOCAL
+from ..core.model.faults import Refused
+from ..core.model.messages import Update
+from ..core.model.state import Field, State
+from ..core.safety.stamping import stamp_of
+from ..core.service.partner import Partner
+from ..core.service.service import Service, on
 from .trigger import Trigger
 
 _PATIENCE = 2.0
@@ -63,7 +63,7 @@ class EmergencyStop(Service[EmergencyStopState]):
 
     async def on_start(self) -> None:
         self._node = node = self._dssp_host.node
-        self._latch: Latch | None = getattr(node.ledger.store, "latch", None)
+        self._latch: Latch | None = getattr(node.commits.store, "latch", None)
         self._names: Sequence[str] = ()
         self._own: Collection[str] = ()
         self._patience = _PATIENCE
@@ -107,7 +107,7 @@ class EmergencyStop(Service[EmergencyStopState]):
             self._store(turn, None)
             self.log.warning("emergency stop released")
 
-    def _store(self, turn: Turn, reason: str | None) -> None:
+    def _store(self, turn: Transaction, reason: str | None) -> None:
         """Only the reply waits for the disk, and not for long: a timeout of 0 not at all."""
         if self._latch is None:
             return
@@ -198,7 +198,7 @@ class EmergencyStop(Service[EmergencyStopState]):
             self.log.warning("still waiting, so nothing moves: %s", trouble and trouble.text)
 
 
-def _turn() -> Turn:
+def _turn() -> Transaction:
     turn = current.get()
     assert turn is not None
     return turn

@@ -4,17 +4,17 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..core.call import Call
-from ..core.endpoint import Endpoint
-from ..core.faults import Fault
-from ..core.feed import ALL
-from ..core.frozen import MISSING
-from ..core.generic import Get
-from ..core.host import Host
-from ..core.instances import detach
-from ..core.node import Node
-from ..core.plain import plain
-from ..core.subscription import Subscription
+from ..core.events.feed import ALL
+from ..core.events.subscription import Subscription
+from ..core.host.host import Host
+from ..core.model.call import Call
+from ..core.model.faults import Fault
+from ..core.model.frozen import MISSING
+from ..core.model.generic import Get
+from ..core.model.plain import plain
+from ..core.node.instance import detach
+from ..core.node.node import Node
+from ..core.service.endpoint import Endpoint
 
 _LOOK_SECONDS = 0.1
 _ASK_SECONDS = 0.2

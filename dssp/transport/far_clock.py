@@ -11,7 +11,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dssp.core.call import Stamp
+from dssp.core.model.call import Stamp
 
 # Quartz is good to some 50 parts in a million, and NTP slews by at most 500.
 _DRIFT = 1e-3

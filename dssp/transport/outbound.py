@@ -9,7 +9,7 @@ import aiohttp
 from yarl import URL
 
 from ..access import Access, Tls
-from ..core.faults import InvalidValue, Unreachable
+from ..core.model.faults import InvalidValue, Unreachable
 
 
 def checked_url(url: str) -> str:

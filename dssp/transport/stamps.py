@@ -13,12 +13,12 @@ import re
 import time
 from collections.abc import Awaitable, Callable, Mapping
 
-from dssp.core.call import DEFAULT_TIMEOUT, Call, Stamp
-from dssp.core.clock import instant
-from dssp.core.contract import Operation
-from dssp.core.faults import Fault, InvalidValue, Unreachable
-from dssp.core.messages import Stop
-from dssp.core.tracking import CANCEL
+from dssp.core.model.call import DEFAULT_TIMEOUT, Call, Stamp
+from dssp.core.model.clock import instant
+from dssp.core.model.faults import Fault, InvalidValue, Unreachable
+from dssp.core.model.messages import Stop
+from dssp.core.safety.tracking import CANCEL
+from dssp.core.service.contract import Operation
 from dssp.transport.far_clock import FarClock, clock_id
 
 STAMP, CLOCK = "DSSP-Stamp", "DSSP-Clock"

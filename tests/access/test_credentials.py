@@ -1,4 +1,4 @@
-"""Tokens and roles, at every door of a real node."""
+"""Tokens and roles, at every client of a real node."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from dssp.access import AccessError, Credentials
 from dssp.cli import main
-from tests.support.doors import DOORS, Http, Socket, enter
+from tests.support.clients import CLIENTS, Http, Socket, enter
 from tests.support.process import dssp_command, running
 
 WRITE = "UpsertEntry", {"path": "/data/key", "value": "hush-value"}
@@ -36,7 +36,7 @@ def node(manifest, tmp_path_factory):
         yield node
 
 
-@pytest.fixture(params=DOORS)
+@pytest.fixture(params=CLIENTS)
 def as_(request, node):
     return lambda name: enter(request.param, node, node.tokens.get(name, name))
 
@@ -51,12 +51,12 @@ async def eventually(question):
 
 @pytest.mark.parametrize("shown", [None, "dssp_guess"])
 async def test_without_a_good_token_nothing_is_read_written_or_stopped(as_, shown):
-    async with as_(shown) as door:
+    async with as_(shown) as client:
         refusals = [
-            await door.call("doc", "Get"),
-            await door.subscribe("doc"),
-            await door.call("doc", *WRITE),
-            await door.call("estop", "Engage"),
+            await client.call("doc", "Get"),
+            await client.subscribe("doc"),
+            await client.call("doc", *WRITE),
+            await client.call("estop", "Engage"),
         ]
     assert all(text and ("token" in text or "401" in text) for text in refusals), refusals
 
@@ -78,7 +78,7 @@ async def test_without_a_good_token_nothing_is_read_written_or_stopped(as_, show
     ],
 )
 async def test_no_route_answers_a_stranger(node, path):
-    async with enter(Http, node) as door, door.session.get(f"/{path}") as response:
+    async with enter(Http, node) as client, client.session.get(f"/{path}") as response:
         assert response.status == 401
         assert response.headers["WWW-Authenticate"].startswith("Bearer")
         assert "confidential" not in await response.text()
@@ -174,8 +174,8 @@ async def test_a_token_works_once_made_and_its_streams_end_once_it_is_revoked(no
 
 async def test_the_audit_log_says_who_changed_what_and_who_was_refused(node):
     entry = "UpsertEntry", {"path": "/data/audited", "value": "hush-value"}
-    async with enter(Http, node, node.tokens["operator"]) as door:
-        await door.call("doc", *entry)
+    async with enter(Http, node, node.tokens["operator"]) as client:
+        await client.call("doc", *entry)
     wanted = [
         {"outcome": "applied", "caller": "operator", "service": "doc", "paths": ["/data/audited"]},
         {"outcome": "refused", "caller": "reader", "service": "jobs", "verb": "DROP"},

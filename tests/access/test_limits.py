@@ -9,8 +9,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from yarl import URL
 
-from dssp.core.limits import Limits
-from tests.support.doors import DOORS, Http, Soap, Socket, enter
+from dssp.core.model.limits import Limits
+from tests.support.clients import CLIENTS, Http, Soap, Socket, enter
 from tests.support.needs import ROOT
 from tests.support.process import dssp_command, running
 
@@ -40,9 +40,9 @@ def put(value, key="key"):
     return "doc", "UpsertEntry", {"path": f"/data/{key}", "value": value}
 
 
-def assert_over(limit, refusal, door):
+def assert_over(limit, refusal, client):
     assert refusal and "InsufficientResources" in refusal and limit in refusal, refusal
-    assert isinstance(door, Socket) or int(door.last.headers["Retry-After"]) >= 1
+    assert isinstance(client, Socket) or int(client.last.headers["Retry-After"]) >= 1
 
 
 @contextlib.asynccontextmanager
@@ -58,7 +58,7 @@ def raw(path, body):
     return f"POST /{path} HTTP/1.1\r\n{head}\r\n\r\n{data}".encode()
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 @pytest.mark.parametrize(
     ("limit", "value"),
     [
@@ -70,40 +70,40 @@ def raw(path, body):
 )
 async def test_what_is_too_large_is_refused_and_changes_nothing(node, kind, limit, value):
     before = node.get("doc")
-    async with enter(kind, node) as door:
+    async with enter(kind, node) as client:
         if (kind, limit) == (Socket, "body_bytes"):
-            assert await door.call(*put(value)) == "closed 1009"
+            assert await client.call(*put(value)) == "closed 1009"
         elif (kind, limit) == (Soap, "depth"):
             deep = "<x:a>" * 11 + "</x:a>" * 11
-            assert_over(limit, await door.call(*put(0), headers=deep), door)
+            assert_over(limit, await client.call(*put(0), headers=deep), client)
         else:
-            assert_over(limit, await door.call(*put(value)), door)
+            assert_over(limit, await client.call(*put(value)), client)
     assert node.get("doc") == before
 
 
 async def test_a_full_queue_turns_requests_away_but_not_the_emergency_stop(node):
-    async with enter(Http, node) as door:
-        doors = [Http(door.session) for _ in range(6)]
-        held = {asyncio.ensure_future(each.call("awkward", "Hold")): each for each in doors}
+    async with enter(Http, node) as client:
+        clients = [Http(client.session) for _ in range(6)]
+        held = {asyncio.ensure_future(each.call("awkward", "Hold")): each for each in clients}
         (turned_away,), waiting = await asyncio.wait(held, return_when=asyncio.FIRST_COMPLETED)
         assert_over("queue_length", turned_away.result(), held[turned_away])
-        assert await door.call("estop", "Engage") is None
-        async with door.session.get("metrics") as response:
+        assert await client.call("estop", "Engage") is None
+        async with client.session.get("metrics") as response:
             families = {f.name: f for f in text_string_to_metric_families(await response.text())}
         depths = {s.labels["service"]: s.value for s in families["dssp_queue_depth"].samples}
         assert depths["awkward"] == 4
-        await door.call("awkward", "LetGo")
+        await client.call("awkward", "LetGo")
         assert await asyncio.gather(*waiting) == [None] * 5
 
 
 async def test_past_the_request_rate_only_the_emergency_stop_gets_through(limited):
     with limited(request_rate=1) as node:
-        for kind in DOORS:
-            async with enter(kind, node) as door:
-                while (refusal := await door.call("doc", "Get")) is None:
+        for kind in CLIENTS:
+            async with enter(kind, node) as client:
+                while (refusal := await client.call("doc", "Get")) is None:
                     pass
-                assert_over("request_rate", refusal, door)
-                assert await door.call("estop", "Engage") is None
+                assert_over("request_rate", refusal, client)
+                assert await client.call("estop", "Engage") is None
 
 
 async def test_past_the_connection_limit_only_the_emergency_stop_gets_through(limited):
@@ -112,9 +112,9 @@ async def test_past_the_connection_limit_only_the_emergency_stop_gets_through(li
             for _ in range(100):
                 await stack.enter_async_context(connection(node))
             for kind in (Http, Soap):
-                async with enter(kind, node) as door:
-                    assert_over("connections", await door.call("doc", "Get"), door)
-                    assert await door.call("estop", "Engage") is None
+                async with enter(kind, node) as client:
+                    assert_over("connections", await client.call("doc", "Get"), client)
+                    assert await client.call("estop", "Engage") is None
 
 
 async def test_silent_slow_and_idle_connections_are_closed(limited):
@@ -137,11 +137,11 @@ async def test_subscriptions_and_services_are_bounded(limited):
         async with enter(Socket, node) as first:
             assert await first.subscribe("doc") is None
             assert await first.call("constructor", "Create", {"contract": "document"}) is None
-            for kind in DOORS:
-                async with enter(kind, node) as door:
-                    assert_over("subscriptions", await door.subscribe("doc"), door)
-                    refusal = await door.call("constructor", "Create", {"contract": "document"})
-                    assert_over("services", refusal, door)
+            for kind in CLIENTS:
+                async with enter(kind, node) as client:
+                    assert_over("subscriptions", await client.subscribe("doc"), client)
+                    refusal = await client.call("constructor", "Create", {"contract": "document"})
+                    assert_over("services", refusal, client)
 
 
 async def test_requests_on_one_connection_apply_in_order(limited):
@@ -152,7 +152,7 @@ async def test_requests_on_one_connection_apply_in_order(limited):
             writer.write(b"".join(raw("doc:InsertEntry", entry) for entry in entries[:100]))
             for _ in range(100):
                 await reader.readuntil(b"\r\n\r\n")
-        async with enter(Http, node) as door, door.session.ws_connect("/:socket") as socket:
+        async with enter(Http, node) as client, client.session.ws_connect("/:socket") as socket:
             call = {"op": "call", "service": "doc", "message": "InsertEntry"}
             for entry in entries[100:]:
                 await socket.send_json({"id": entry["value"], "body": entry, **call})
@@ -161,14 +161,16 @@ async def test_requests_on_one_connection_apply_in_order(limited):
         assert node.get("doc")["data"] == list(range(200))
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_a_repeated_request_gets_the_first_reply_and_is_applied_once(node, kind):
     name = kind.__name__
     node.request("doc:UpsertEntry", put([], name)[2])
     insert = "doc", "InsertEntry", {"path": f"/data/{name}/-", "value": 1}
-    async with enter(kind, node) as door:
-        assert [await door.call(*insert, key=f"urn:{name}:{n}") for n in (1, 1, 2, 1)] == [None] * 4
-        assert "already used" in await door.call(*put(2), key=f"urn:{name}:1")
+    async with enter(kind, node) as client:
+        assert [await client.call(*insert, key=f"urn:{name}:{n}") for n in (1, 1, 2, 1)] == [
+            None
+        ] * 4
+        assert "already used" in await client.call(*put(2), key=f"urn:{name}:1")
     assert node.get("doc")["data"][name] == [1, 1]
 
 

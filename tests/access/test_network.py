@@ -14,7 +14,7 @@ import trustme
 from aiohttp import web
 
 from dssp.access import AccessError, Credentials, Rights, Tls
-from tests.support.doors import DOORS, Http, Soap, enter
+from tests.support.clients import CLIENTS, Http, Soap, enter
 from tests.support.process import dssp_command, running
 
 WRITE = "doc", "UpsertEntry", {"path": "/data/key", "value": 1}
@@ -48,20 +48,20 @@ def showing(pems, name):
     return Tls(name and pems / name, None, pems / "ca").client_context()
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_a_client_certificate_has_the_role_that_it_was_given(mutual, pems, kind):
-    async with enter(kind, mutual, ssl=showing(pems, "panel")) as door:
-        assert await door.call("doc", "Get") is None
-        assert "needs the role operate" in await door.call(*WRITE)
-    async with enter(kind, mutual, ssl=showing(pems, "unlisted")) as door:
-        assert await door.call("doc", "Get") is not None
+    async with enter(kind, mutual, ssl=showing(pems, "panel")) as client:
+        assert await client.call("doc", "Get") is None
+        assert "needs the role operate" in await client.call(*WRITE)
+    async with enter(kind, mutual, ssl=showing(pems, "unlisted")) as client:
+        assert await client.call("doc", "Get") is not None
 
 
 @pytest.mark.parametrize("name", [None, "forged"])
 async def test_mutual_tls_hangs_up_on_a_missing_or_forged_certificate(mutual, pems, name):
-    async with enter(Http, mutual, ssl=showing(pems, name)) as door:
+    async with enter(Http, mutual, ssl=showing(pems, name)) as client:
         with pytest.raises((aiohttp.ClientError, ssl.SSLError)):
-            await door.call("doc", "Get")
+            await client.call("doc", "Get")
 
 
 def test_the_command_line_speaks_mutual_tls_and_checks_the_node(mutual, pems):
@@ -88,23 +88,23 @@ def guarded(manifest):
         yield node
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_a_read_only_node_takes_no_write_but_the_emergency_stop(guarded, kind):
-    async with enter(kind, guarded) as door:
-        assert await door.subscribe("doc") is None
-        assert "read-only" in await door.call(*WRITE)
-        assert "read-only" in await door.call("doc", "Drop")
-        assert await door.call("estop", "Engage") is None
+    async with enter(kind, guarded) as client:
+        assert await client.subscribe("doc") is None
+        assert "read-only" in await client.call(*WRITE)
+        assert "read-only" in await client.call("doc", "Drop")
+        assert await client.call("estop", "Engage") is None
     request = dict(zip(["service", "message", "body"], WRITE, strict=True))
     assert guarded.request("batch:Apply", {"requests": [request]})[0] == 403
     assert guarded.get("doc") == {"data": {}}
 
 
 @two_hosts
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_an_address_off_the_allow_list_gets_nothing(guarded, kind):
-    async with enter(kind, guarded, local_addr=("127.0.0.2", 0)) as door:
-        refusal = await door.call("private", "Get")
+    async with enter(kind, guarded, local_addr=("127.0.0.2", 0)) as client:
+        refusal = await client.call("private", "Get")
     assert "allow-list" in refusal or "403" in refusal
 
 

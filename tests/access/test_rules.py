@@ -6,7 +6,7 @@ import pytest
 
 from dssp.access import Access, AccessError, Credentials, Rights, Tls, rate
 from dssp.access.gate import REMOTE_REQUEST_RATE
-from dssp.core.faults import Forbidden, InsufficientResources, Unauthorized
+from dssp.core.model.faults import Forbidden, InsufficientResources, Unauthorized
 
 READS = {"GET", "LOOKUP", "QUERY", "SUBSCRIBE"}
 WRITES = {"INSERT", "UPDATE", "UPSERT", "REPLACE", "DELETE", "SUBMIT"}

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import dssp
 from dssp import Field
-from dssp.core.scalars import Boolean, Bytes, Choice, Float, Integer, Text, Timestamp
-from dssp.core.shapes import Entries, Items, Json, Nullable, Record
+from dssp.core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Text, Timestamp
+from dssp.core.model.shapes import Entries, Items, Json, Nullable, Record
 
 
 class Mode(enum.Enum):

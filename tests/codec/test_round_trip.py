@@ -9,8 +9,8 @@ import dssp
 from dssp.codec import json, wsdl
 from dssp.codec.soap.bodies import forms_of
 from dssp.codec.xml import parse, read, state_document
-from dssp.core import registry
-from dssp.core.contract import service_type
+from dssp.core.service import registry
+from dssp.core.service.contract import service_type
 from dssp.system import BUILT_IN
 from dssp.transport.subscriptions.service import SubscriptionManager
 from tests.codec.samples import Everything, values_of

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import dssp
 from dssp.codec.xml import XmlError, locate, parse, read, read_leniently, state_document
 from dssp.contracts import Drive
-from dssp.core.contract import service_type
+from dssp.core.service.contract import service_type
 from tests.codec.samples import Everything, Mode
 from tests.support.mutations import mutated
 from tests.support.needs import need_shared

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import dssp
 from dssp.codec import xpath
-from dssp.core.contract import service_type
+from dssp.core.service.contract import service_type
 from tests.codec.samples import Everything
 
 KIND = service_type(Everything)

@@ -6,8 +6,8 @@ import dataclasses
 from typing import Protocol
 
 import dssp
-from dssp.core.call import Call
-from dssp.core.generic import Named, WatchOptions
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Named, WatchOptions
 
 PATIENCE = 60
 

@@ -11,7 +11,7 @@ import pytest
 
 import dssp
 import dssp.testing
-from dssp.core.verbs import NOTIFY
+from dssp.core.model.verbs import NOTIFY
 from dssp.testing import use
 from tests.support.listener import listening
 from tests.support.probe import Counter, CounterState, Increment, Shelf

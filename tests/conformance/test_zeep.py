@@ -10,10 +10,10 @@ import requests
 import zeep
 
 import dssp
-from dssp.core.faults import FAULTS
-from dssp.core.scalars import Bytes
-from dssp.core.shapes import Entries, Items, Json, Record, required
-from dssp.core.verbs import DSSP
+from dssp.core.model.faults import FAULTS
+from dssp.core.model.scalars import Bytes
+from dssp.core.model.shapes import Entries, Items, Json, Record, required
+from dssp.core.model.verbs import DSSP
 from tests.conformance.drivers import Notification
 from tests.conformance.suite import Conformance
 from tests.support.listener import listening

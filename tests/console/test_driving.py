@@ -6,7 +6,7 @@ from playwright.async_api import expect
 
 import dssp
 from dssp.contracts import SetDrivePower
-from dssp.core.spec import Spec
+from dssp.core.service.spec import Spec
 from dssp.testing import use
 from tests.stopping.parts import SoftButton
 from tests.support.link import Link

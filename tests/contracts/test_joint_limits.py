@@ -9,8 +9,8 @@ import pytest
 import dssp
 import dssp.testing
 from dssp.contracts import Joint, JointState, MoveJoint
-from dssp.core.spec import Restart, Spec
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.virtual_clock import VirtualClock
+from dssp.core.service.spec import Restart, Spec
 from dssp.system import start_node
 from dssp.testing import use
 from tests.support.stored import persisted, send, state_of, stored_node

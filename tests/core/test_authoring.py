@@ -10,7 +10,7 @@ import pytest
 from typing_extensions import TypeAliasType
 
 import dssp
-from dssp.core.derive import record_of
+from dssp.core.model.derive import record_of
 from dssp.testing import start, use
 from tests.support.probe import Counter, Increment, Shelf
 
@@ -120,7 +120,7 @@ def test_a_handler_cannot_hide_its_parents_handler_of_another_message():
         async def increment(self, request: Ask) -> None: ...
 
     with pytest.raises(TypeError, match="increment handles both Increment and Ask"):
-        dssp.core.contract.service_type(Child)
+        dssp.core.service.contract.service_type(Child)
 
 
 async def test_a_reply_that_was_not_declared_says_how_to_declare_it():

@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 import dssp
-from dssp.core.call import Call
-from dssp.core.generic import Named
-from dssp.core.limits import Limits
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Named
+from dssp.core.model.limits import Limits
 from dssp.testing import start, use
 from tests.support.probe import Add, Counter, Explode, Increment, IsEven, Sum
 

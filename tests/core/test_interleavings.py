@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dssp
-from dssp.core.generic import Named
-from dssp.core.limits import Limits
-from dssp.core.spec import Restart, Spec
+from dssp.core.model.generic import Named
+from dssp.core.model.limits import Limits
+from dssp.core.service.spec import Restart, Spec
 from dssp.testing import start
 from tests.support.probe import Counter, Crash, Increment, Shelf
 
@@ -269,7 +269,7 @@ async def play(steps):
         await bench.advance(60)
         if "a" in node.hosts:
             assert node.hosts["a"].status in ("running", "failed")
-            assert node.hosts["a"].turnstile.holder is None
+            assert node.hosts["a"].lock.holder is None
         await bench.run(node.stop())
     assert not alive and not wrong
 

@@ -5,11 +5,12 @@ from typing import Annotated
 import pytest
 
 import dssp
-from dssp.core import edits, shapes
-from dssp.core.call import Call
-from dssp.core.derive import record_of
-from dssp.core.draft import Draft
-from dssp.core.generic import Named, WatchOptions
+from dssp.core.changes import edits
+from dssp.core.changes.draft import Draft
+from dssp.core.model import shapes
+from dssp.core.model.call import Call
+from dssp.core.model.derive import record_of
+from dssp.core.model.generic import Named, WatchOptions
 from dssp.testing import start, use
 from tests.support.probe import Part, Shelf
 

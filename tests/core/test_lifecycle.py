@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 import dssp
-from dssp.core.limits import Limits
-from dssp.core.spec import Restart, Spec
+from dssp.core.model.limits import Limits
+from dssp.core.service.spec import Restart, Spec
 from dssp.testing import start, use
 from tests.support.probe import Counter, Crash, Increment
 

@@ -8,10 +8,10 @@ import pytest
 
 import dssp
 from dssp.contracts import SetMotorPower
-from dssp.core.call import Call
-from dssp.core.faults import EmergencyStopped
-from dssp.core.limits import Limits
-from dssp.core.spec import Spec
+from dssp.core.model.call import Call
+from dssp.core.model.faults import EmergencyStopped
+from dssp.core.model.limits import Limits
+from dssp.core.service.spec import Spec
 from dssp.system import start_node
 from dssp.testing import start, use
 from tests.support.probe import RecordingMotor

@@ -1,10 +1,10 @@
 import pytest
 
 import dssp
-from dssp.core.clock import Clock
-from dssp.core.feed import Mirror
-from dssp.core.generic import WatchOptions
-from dssp.core.shapes import JSON
+from dssp.core.events.feed import Mirror
+from dssp.core.model.clock import Clock
+from dssp.core.model.generic import WatchOptions
+from dssp.core.model.shapes import JSON
 from dssp.testing import start
 from tests.support.probe import Counter, Increment, Shelf
 

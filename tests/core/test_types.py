@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import dssp
 from dssp.codec import json
-from dssp.core.derive import record_of
-from dssp.core.frozen import MISSING, FrozenMap
+from dssp.core.model.derive import record_of
+from dssp.core.model.frozen import MISSING, FrozenMap
 from dssp.testing import start, use
 from tests.support.probe import Add, Colour, Counter, Part, Shelf, ShelfState
 

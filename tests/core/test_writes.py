@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dssp
-from dssp.core.edits import resolve
-from dssp.core.generic import WatchOptions
-from dssp.core.pointer import parse_pointer
+from dssp.core.changes.edits import resolve
+from dssp.core.model.generic import WatchOptions
+from dssp.core.model.pointer import parse_pointer
 from dssp.testing import start, use
 from tests.support.probe import Part, Shelf
 

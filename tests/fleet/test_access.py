@@ -12,7 +12,7 @@ import dssp
 from dssp.access import Access, AccessError, Tls
 from dssp.access.credentials import Credentials
 from dssp.access.rights import Rights
-from dssp.core.call import Call
+from dssp.core.model.call import Call
 from dssp.fleet import FleetError
 from dssp.transport.zenoh.admission import check_exposure
 from dssp.transport.zenoh.proof import Secret

@@ -8,7 +8,7 @@ import pytest
 
 import dssp
 from dssp.contracts import SetMotorPower
-from dssp.core.call import Call
+from dssp.core.model.call import Call
 from tests.support.fleet import (
     COUNTER,
     MOTOR,

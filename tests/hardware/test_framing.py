@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dssp.contracts import GpsState
-from dssp.core.derive import record_of
+from dssp.core.model.derive import record_of
 from dssp.hardware.firmata import protocol as firmata
 from dssp.hardware.link.driver import ChannelError, DeviceError
 from dssp.hardware.modbus.registers import Register as ModbusRegister

@@ -13,10 +13,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import dssp
 from dssp.access import Access, Credentials, Rights, Tls
-from dssp.core.generic import Get
-from dssp.core.virtual import VirtualClock
+from dssp.core.model.generic import Get
+from dssp.core.node.virtual_clock import VirtualClock
 from dssp.transport.http.connections import SPARE
-from tests.support.doors import DOORS, enter
+from tests.support.clients import CLIENTS, enter
 from tests.support.probe import Counter
 from tests.support.web import PATIENCE, client_of, served
 
@@ -187,25 +187,25 @@ async def shared(tmp_path):
             yield site, *tokens
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_an_idempotency_key_or_message_id_belongs_to_its_caller(shared, kind):
     site, ann, bob = shared
     request = "doc", "InsertEntry", {"path": "/data/-", "value": 1}
     site.service("doc").change(data=[])
     for token, entries in ((ann, 1), (bob, 2), (ann, 2), (bob, 2)):
-        async with enter(kind, site, token) as door:
-            assert await door.call(*request, key="urn:example:1") is None
+        async with enter(kind, site, token) as client:
+            assert await client.call(*request, key="urn:example:1") is None
         assert len(site.service("doc").state.data) == entries
 
 
-@pytest.mark.parametrize("kind", DOORS)
+@pytest.mark.parametrize("kind", CLIENTS)
 async def test_a_caller_cannot_use_up_the_key_of_another(shared, kind):
     site, ann, bob = shared
     site.service("doc").change(data=[])
     for value, token in enumerate((ann, bob)):
-        async with enter(kind, site, token) as door:
+        async with enter(kind, site, token) as client:
             entry = {"path": "/data/-", "value": value}
-            assert await door.call("doc", "InsertEntry", entry, key="urn:example:1") is None
+            assert await client.call("doc", "InsertEntry", entry, key="urn:example:1") is None
     assert list(site.service("doc").state.data) == [0, 1]
 
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dssp
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.virtual_clock import VirtualClock
 from dssp.transport.http import sse
 from tests.support.probe import CounterState
 from tests.support.web import eventually, served

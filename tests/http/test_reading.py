@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from lxml import etree
 
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.virtual_clock import VirtualClock
 from tests.support.probe import Counter
 from tests.support.web import eventually, served
 

@@ -8,8 +8,8 @@ from openapi_spec_validator import validate
 
 import dssp
 from dssp.codec.json_schema import service_schema
-from dssp.core import registry
-from dssp.core.contract import service_type
+from dssp.core.service import registry
+from dssp.core.service.contract import service_type
 from tests.support.web import SAMPLES, served
 
 

@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 from aiohttp import WSMsgType
 
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.virtual_clock import VirtualClock
 from tests.support.probe import RecordingMotor
 from tests.support.web import PATIENCE, SAMPLES, Slow, eventually, served
 

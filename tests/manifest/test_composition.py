@@ -2,7 +2,7 @@ import pytest
 
 import dssp.testing
 from dssp import manifest
-from dssp.core.spec import Restart
+from dssp.core.service.spec import Restart
 from tests.manifest.writing import check, partners, said, sound, state, write
 
 GADGET = '[services.g]\nuse = "parts:Gadget"\n'

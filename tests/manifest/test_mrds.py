@@ -8,7 +8,7 @@ from lxml import etree
 import dssp
 from dssp import manifest
 from dssp.codec.xml import state_document
-from dssp.core.generic import Get, Named
+from dssp.core.model.generic import Get, Named
 from dssp.system import start_node
 from tests.manifest.writing import (
     DRIVE,

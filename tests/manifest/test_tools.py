@@ -9,7 +9,7 @@ import pytest
 from lxml import etree
 
 from dssp import manifest
-from dssp.core import registry
+from dssp.core.service import registry
 from dssp.manifest.files import bundled
 from tests.manifest.writing import (
     DRIVE,

@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 
 import dssp
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.virtual_clock import VirtualClock
 from tests.support.listener import listening
 from tests.support.probe import CounterState
 from tests.support.soap import WSA, WSA_2004, envelope, post, schema_of

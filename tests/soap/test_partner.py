@@ -11,9 +11,9 @@ import dssp
 import dssp.testing
 from dssp.access import Access, Tls, UrlPolicy
 from dssp.contracts import Motor, SetMotorPower
-from dssp.core.contract import service_type
-from dssp.core.generic import Create, Drop, InsertEntry, Select, Subscribe
-from dssp.core.spec import Spec
+from dssp.core.model.generic import Create, Drop, InsertEntry, Select, Subscribe
+from dssp.core.service.contract import service_type
+from dssp.core.service.spec import Spec
 from dssp.system import start_node
 from dssp.testing import use
 from dssp.transport import http
@@ -85,7 +85,7 @@ async def near():
 
 
 def at(bench, url, contract=None):
-    return dssp.Partner(bench._node, url, contract and service_type(contract))
+    return bench._node.partner(url, contract and service_type(contract))
 
 
 async def test_messages_and_replies_keep_their_types(near, far):
@@ -119,7 +119,7 @@ async def test_a_partner_of_no_known_type_works_in_json(near, far):
 @pytest.mark.parametrize("fields", [{"mass": 1}, {"spare": {"mass": -1}}, {"fixed": 1}])
 async def test_a_fault_is_the_same_as_a_local_one(near, far, fields):
     faults = []
-    for shelf in (at(near, far.url + "shelf", Shelf), dssp.Partner(far, "shelf", None)):
+    for shelf in (at(near, far.url + "shelf", Shelf), far.partner("shelf")):
         with pytest.raises(dssp.InvalidValue) as caught:
             await shelf.set(**fields)
         faults.append(caught.value.to_json())
@@ -181,7 +181,7 @@ async def test_a_watch_that_falls_behind_gets_a_marked_resync(near, far):
     far.host("counter").feed.queue_length = 4
     events = at(near, far.url + "counter", Counter).watch()
     await anext(events)
-    local = dssp.Partner(far, "counter", None)
+    local = far.partner("counter")
     for _ in range(20):  # none of these lets the loop run
         await local.send(Increment())
     event = await anext(events)
@@ -272,10 +272,10 @@ async def test_the_nodes_token_goes_over_tls_to_named_partners_and_to_nobody_els
     async with serving(access=Access(token=token), tls=tls) as far, listening() as listener:
         named = UrlPolicy([far.url + "counter", listener.url])
         async with serving(access=Access(token=token, urls=named, tls=Tls(None, None, ca))) as near:
-            counter = dssp.Partner(near, far.url + "counter", service_type(Counter))
+            counter = near.partner(far.url + "counter", service_type(Counter))
             await counter.send(Increment())
             assert (await anext(counter.watch())).state.count == 1
             with pytest.raises(dssp.Unauthorized):
-                await dssp.Partner(near, far.url + "shelf", None).get()
+                await near.partner(far.url + "shelf").get()
             await near.request("counter", Subscribe(subscriber=listener.url))
             assert "Authorization" not in (await listener.next()).headers

@@ -11,8 +11,8 @@ from lxml import etree
 import dssp
 import dssp.testing
 from dssp.access import Access
-from dssp.core.call import Call
-from dssp.core.generic import Subscribe
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Subscribe
 from dssp.transport.soap import SoapServer
 from tests.support.listener import listening
 from tests.support.mutations import mutated

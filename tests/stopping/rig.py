@@ -10,9 +10,8 @@ import dssp
 from dssp import manifest
 from dssp.access import Access
 from dssp.contracts import ContactSensors, Motor, MotorState
-from dssp.core.node import Node
-from dssp.core.partner import Partner
-from dssp.core.virtual import VirtualClock
+from dssp.core.node.node import Node
+from dssp.core.node.virtual_clock import VirtualClock
 from dssp.fleet import join
 from dssp.store import SqliteStore
 from dssp.system import start_node
@@ -195,6 +194,6 @@ class Rig:
     def partner(self, service, way="main"):
         """A service as a node's own code reaches it, or as the client does by "json" or "soap"."""
         if way in self.nodes:
-            return Partner(self.nodes[way], service, None)
+            return self.nodes[way].partner(service)
         url = f"http://127.0.0.1:{self.links['client'].port}/{service}"
-        return Partner(self._clients[way], url, None)
+        return self._clients[way].partner(url)

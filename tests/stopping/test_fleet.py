@@ -6,7 +6,7 @@ import importlib.util
 import pytest
 
 import dssp
-from dssp.core.clock import instant
+from dssp.core.model.clock import instant
 from tests.stopping.parts import GO, brief_stop
 from tests.support.fleet import (
     MOTOR,

@@ -9,9 +9,9 @@ import pytest
 
 import dssp
 from dssp.contracts import Drive, Motor, SetDrivePower, SetMotorPower
-from dssp.core.call import Call
-from dssp.core.clock import instant
-from dssp.core.spec import Restart
+from dssp.core.model.call import Call
+from dssp.core.model.clock import instant
+from dssp.core.service.spec import Restart
 from dssp.testing import start, use
 from tests.stopping.parts import GO, Looper, Repeater, brief_stop, until_refused
 from tests.support.probe import RecordingMotor

@@ -10,7 +10,7 @@ import dssp
 from dssp import manifest
 from dssp.access import health
 from dssp.contracts import ContactSensors, Motor
-from dssp.core.subscription import Subscription
+from dssp.core.events.subscription import Subscription
 from dssp.testing import start
 from tests.stopping.parts import GO, brief_stop
 from tests.support.fleet import MOTOR, eventually, write_manifest

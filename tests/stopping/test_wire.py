@@ -10,10 +10,9 @@ import aiohttp
 import pytest
 
 import dssp
-from dssp.core.call import Call, Stamp
-from dssp.core.clock import instant
-from dssp.core.node import Node
-from dssp.core.partner import Partner
+from dssp.core.model.call import Call, Stamp
+from dssp.core.model.clock import instant
+from dssp.core.node.node import Node
 from dssp.testing import start, use
 from dssp.transport import stamps
 from dssp.transport.far_clock import FarClock, clock_id
@@ -41,8 +40,8 @@ ROUTES = {
 def as_if_at(moment):
     """A node's start, and the stops and releases in the block, count as made at this moment."""
     with (
-        mock.patch("dssp.core.safety.instant", lambda: moment),
-        mock.patch("dssp.core.stops.instant", lambda: moment),
+        mock.patch("dssp.core.safety.safety.instant", lambda: moment),
+        mock.patch("dssp.core.safety.stops.instant", lambda: moment),
     ):
         yield
 
@@ -75,7 +74,7 @@ async def client(request, link, monkeypatch):
     node = Node("client")
     is_soap = "soap" in request.param
     node.schemes["http"] = (lambda *to: SoapEndpoint(node, *to)) if is_soap else HttpEndpoint
-    yield lambda name: Partner(node, f"http://127.0.0.1:{link.port}/{name}", None)
+    yield lambda name: node.partner(f"http://127.0.0.1:{link.port}/{name}")
     await node.stop()
     stamps.clock_of.cache_clear()
 

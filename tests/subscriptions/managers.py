@@ -1,13 +1,13 @@
 """Subscribing, and waiting for what a manager does over a real socket."""
 
 import dssp
-from dssp.core.generic import Subscribe
+from dssp.core.model.generic import Subscribe
 
 
 async def subscribe(node, service="counter", **options):
     """The new subscription's manager."""
     reply = await node.request(service, Subscribe(**options))
-    return dssp.Partner(node, node.endpoint(reply.subscription_manager).name, None)
+    return node.partner(node.endpoint(reply.subscription_manager).name)
 
 
 async def gone(manager):

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import dssp
-from dssp.core.generic import Drop
+from dssp.core.model.generic import Drop
 from dssp.transport.subscriptions.messages import Collect
 from tests.subscriptions.managers import gone, subscribe
 from tests.support.probe import Increment

@@ -10,8 +10,8 @@ import pytest
 import dssp
 import dssp.testing
 from dssp.access import Access
-from dssp.core.call import Call
-from dssp.core.generic import Drop, InsertEntry, Subscribe
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Drop, InsertEntry, Subscribe
 from dssp.transport.subscriptions.messages import Renew
 from tests.subscriptions.managers import gone, subscribe
 from tests.support.listener import listening

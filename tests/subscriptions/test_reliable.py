@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from dssp.core.generic import Drop
+from dssp.core.model.generic import Drop
 from tests.subscriptions.managers import gone, subscribe
 from tests.support.probe import Increment
 from tests.support.process import dssp_command, running

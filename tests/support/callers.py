@@ -2,8 +2,7 @@
 
 import dssp
 from dssp.access.rights import Rights
-from dssp.core.call import Call
-from dssp.core.partner import Partner
+from dssp.core.model.call import Call
 
 
 class Limited:
@@ -29,4 +28,4 @@ class Limited:
 def as_guest(bench, name, *, operate=(), read=()):
     """`bench[name]` for a caller who may operate some services and read others."""
     held = [Rights(role, tuple(on)) for role, on in (("operate", operate), ("read", read)) if on]
-    return Partner(bench._node, name, None, call=Call(Limited(*held)))
+    return bench._node.partner(name, call=Call(Limited(*held)))

@@ -11,7 +11,6 @@ import dssp
 from dssp import manifest
 from dssp.access import Access
 from dssp.contracts import ContactSensors
-from dssp.core.partner import Partner
 from dssp.fleet import join
 from dssp.system import start_node
 from dssp.transport import http
@@ -166,7 +165,7 @@ class Member:
     plan: object
 
     def __getitem__(self, name):
-        return Partner(self.node, name, None)
+        return self.node.partner(name)
 
     def service(self, name):
         return self.node.hosts[name].service

@@ -2,8 +2,8 @@
 
 import contextlib
 
-from dssp.core.generic import Named
-from dssp.core.spec import Spec
+from dssp.core.model.generic import Named
+from dssp.core.service.spec import Spec
 from dssp.store import SqliteStore, resumed
 from dssp.system import start_node
 

@@ -10,9 +10,9 @@ import aiohttp
 from yarl import URL
 
 import dssp
-from dssp.core.contract import service_type
-from dssp.core.limits import Limits
-from dssp.core.spec import Spec
+from dssp.core.model.limits import Limits
+from dssp.core.service.contract import service_type
+from dssp.core.service.spec import Spec
 from dssp.services.document import Document
 from dssp.system import start_node
 from dssp.transport import http

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 import dssp
-from dssp.core.limits import Limits
+from dssp.core.model.limits import Limits
 from dssp.testing import start
 from tests.support.probe import Counter, Increment, RecordingMotor
 

@@ -2,8 +2,8 @@ import pytest
 
 import dssp
 from dssp.access import Access
-from dssp.core.call import Call
-from dssp.core.generic import Create
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Create
 from dssp.testing import start, use
 from tests.support.probe import Counter
 

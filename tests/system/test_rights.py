@@ -3,8 +3,8 @@
 import pytest
 
 import dssp
-from dssp.core.call import Call
-from dssp.core.generic import Named
+from dssp.core.model.call import Call
+from dssp.core.model.generic import Named
 from dssp.testing import start, use
 from tests.support.probe import Counter
 

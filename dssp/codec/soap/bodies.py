@@ -5,13 +5,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
-from ...core import generic
-from ...core.contract import Operation, ServiceType
-from ...core.derive import record_of, shape_of
-from ...core.faults import ActionNotSupported, InvalidValue, MessageNotSupported, suggest
-from ...core.shapes import Member, Record
-from ...core.state import Field, State
-from ...core.verbs import DSSP, RUNTIME, VERBS
+from ...core.model import generic
+from ...core.model.derive import record_of, shape_of
+from ...core.model.faults import ActionNotSupported, InvalidValue, MessageNotSupported, suggest
+from ...core.model.shapes import Member, Record
+from ...core.model.state import Field, State
+from ...core.model.verbs import DSSP, RUNTIME, VERBS
+from ...core.service.contract import Operation, ServiceType
 from ..xml.parser import Element, local_name
 from ..xml.reader import read, read_reply
 from ..xml.spelling import quote

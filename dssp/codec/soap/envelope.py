@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 from lxml import etree
 
-from ...core.faults import Fault
-from ...core.verbs import RUNTIME
+from ...core.model.faults import Fault
+from ...core.model.verbs import RUNTIME
 from ..xml.parser import Element, XmlError, local_name, parse
 from ..xml.spelling import escape
 

@@ -5,8 +5,8 @@ import re
 
 from lxml import etree
 
-from ...core.faults import FAULTS, Fault, Forbidden, ServiceFailed, Unauthorized
-from ...core.verbs import DSSP, RUNTIME
+from ...core.model.faults import FAULTS, Fault, Forbidden, ServiceFailed, Unauthorized
+from ...core.model.verbs import DSSP, RUNTIME
 from .. import json
 from ..xml.parser import Element
 from ..xml.spelling import escape, quote

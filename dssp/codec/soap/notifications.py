@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-from ...core.contract import ServiceType
-from ...core.events import Event
-from ...core.generic import Patch
-from ...core.messages import Notice
-from ...core.state import State
-from ...core.verbs import NOTIFY, RUNTIME
+from ...core.events.event import Event
+from ...core.model.generic import Patch
+from ...core.model.messages import Notice
+from ...core.model.state import State
+from ...core.model.verbs import NOTIFY, RUNTIME
+from ...core.service.contract import ServiceType
 from ..xml.spelling import escape
 from ..xml.states import state_root
 from ..xml.writer import write_fields

@@ -6,7 +6,7 @@ import re
 
 from lxml import etree
 
-from ...core.faults import InvalidValue, TooLarge
+from ...core.model.faults import InvalidValue, TooLarge
 
 Element = etree._Element
 

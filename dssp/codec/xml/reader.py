@@ -11,9 +11,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...core.faults import Fault, InvalidValue, suggest
-from ...core.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ...core.shapes import JSON, Entries, Items, Json, Member, Record, required
+from ...core.model.faults import Fault, InvalidValue, suggest
+from ...core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
+from ...core.model.shapes import JSON, Entries, Items, Json, Member, Record, required
 from .. import json
 from .parser import Element, XmlError, local_name
 from .spelling import ENTRY, KEY, VALUE, XSI, choice, item_name

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
-from ...core.frozen import Secret
-from ...core.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ...core.shapes import Items, Json, Record, required
+from ...core.model.frozen import Secret
+from ...core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
+from ...core.model.shapes import Items, Json, Record, required
 from .. import json
 
 XSI = "http://www.w3.org/2001/XMLSchema-instance"

@@ -5,8 +5,8 @@ import functools
 from typing import Any
 from urllib.parse import quote
 
-from ...core.contract import ServiceType
-from ...core.scalars import Shape
+from ...core.model.scalars import Shape
+from ...core.service.contract import ServiceType
 from .writer import Writer, element_writer
 
 

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable, Collection
 from typing import Any
 
-from ...core.scalars import Choice, Shape, Text
-from ...core.shapes import Entries, Items, Json, Member, Nullable, Record
+from ...core.model.scalars import Choice, Shape, Text
+from ...core.model.shapes import Entries, Items, Json, Member, Nullable, Record
 from .spelling import ENTRY, KEY, SPELLINGS, VALUE, XSI, escape, item_name, quote
 
 Writer = Callable[[Any], str]

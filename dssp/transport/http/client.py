@@ -12,13 +12,13 @@ from msgspec.structs import replace
 from yarl import URL
 
 from ...codec import json
-from ...core.call import DEFAULT_TIMEOUT, LOCAL, Call
-from ...core.clock import instant
-from ...core.contract import ServiceType, operation_of
-from ...core.endpoint import Endpoint, Request, known_operation
-from ...core.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from ...core.generic import Get, Named, WatchOptions
-from ...core.subscription import Subscription
+from ...core.events.subscription import Subscription
+from ...core.model.call import DEFAULT_TIMEOUT, LOCAL, Call
+from ...core.model.clock import instant
+from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
+from ...core.model.generic import Get, Named, Request, WatchOptions
+from ...core.service.contract import ServiceType, operation_of
+from ...core.service.endpoint import Endpoint, known_operation
 from ..replies import REPLY_DEPTH
 from ..stamps import STAMP, clock_of, is_stop
 from . import sse

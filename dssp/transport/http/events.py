@@ -7,15 +7,15 @@ from typing import Any
 from aiohttp import HttpVersion11, web
 
 from ...codec import json
-from ...core.call import Call
-from ...core.derive import record_of
-from ...core.events import Event
-from ...core.faults import InvalidValue
-from ...core.generic import WatchOptions
-from ...core.node import Node
-from ...core.pointer import parse_pointer
-from ...core.state import replace
-from ...core.subscription import Subscription
+from ...core.events.event import Event
+from ...core.events.subscription import Subscription
+from ...core.model.call import Call
+from ...core.model.derive import record_of
+from ...core.model.faults import InvalidValue
+from ...core.model.generic import WatchOptions
+from ...core.model.pointer import parse_pointer
+from ...core.model.state import replace
+from ...core.node.node import Node
 from . import sse
 from .exchange import Exchange, headers_for
 from .problems import BadParameter, problem

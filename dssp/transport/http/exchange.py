@@ -12,10 +12,10 @@ from multidict import CIMultiDict
 
 from ...access import Caller
 from ...codec import json
-from ...core.call import Call
-from ...core.endpoint import Endpoint
-from ...core.faults import InvalidValue, TooLarge
-from ...core.node import Node
+from ...core.model.call import Call
+from ...core.model.faults import InvalidValue, TooLarge
+from ...core.node.node import Node
+from ...core.service.endpoint import Endpoint
 from ..replies import DIRECTORY, relocate
 from ..stamps import STAMP, read_stamp
 from .connections import GRACE, Connection

@@ -8,14 +8,20 @@ import time
 from collections.abc import AsyncIterator, Callable, Mapping
 
 from ...codec import json
-from ...core.call import DEFAULT_TIMEOUT
-from ...core.clock import Clock
-from ...core.contract import ServiceType
-from ...core.faults import Fault, InsufficientResources, ServiceFailed, UnknownService, Unreachable
-from ...core.feed import Mirror
-from ...core.generic import WatchOptions
-from ...core.shapes import JSON
-from ...core.state import replace
+from ...core.events.feed import Mirror
+from ...core.model.call import DEFAULT_TIMEOUT
+from ...core.model.clock import Clock
+from ...core.model.faults import (
+    Fault,
+    InsufficientResources,
+    ServiceFailed,
+    UnknownService,
+    Unreachable,
+)
+from ...core.model.generic import WatchOptions
+from ...core.model.shapes import JSON
+from ...core.model.state import replace
+from ...core.service.contract import ServiceType
 from ..replies import REPLY_DEPTH
 from . import sse
 

@@ -6,10 +6,10 @@ import secrets
 from collections.abc import Callable
 from typing import Any
 
-from ...core.call import Call
-from ...core.device import ReleaseLease, TakeLease
-from ...core.faults import Fault
-from ...core.node import Node
+from ...core.model.call import Call
+from ...core.model.control import ReleaseLease, TakeLease
+from ...core.model.faults import Fault
+from ...core.node.node import Node
 from .problems import problem
 
 _SILENCE_SECONDS = 2.0

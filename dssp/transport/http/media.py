@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from ...core.call import Call
-from ...core.contract import Operation
-from ...core.derive import record_of
-from ...core.faults import Fault, InsufficientResources, Refused, ServiceFailed
-from ...core.messages import Media
-from ...core.subscription import Subscription
+from ...core.events.subscription import Subscription
+from ...core.model.call import Call
+from ...core.model.derive import record_of
+from ...core.model.faults import Fault, InsufficientResources, Refused, ServiceFailed
+from ...core.model.messages import Media
+from ...core.service.contract import Operation
 from .exchange import Exchange, headers_for, respond
 from .query import load_query
 

@@ -9,11 +9,11 @@ from ...codec import json, xml
 from ...codec.json_schema import is_media
 from ...codec.xml.parser import local_name
 from ...codec.xml.reader import read
-from ...core.contract import Operation
-from ...core.endpoint import Request, known_operation
-from ...core.faults import InvalidValue
-from ...core.generic import Created, Lookup, Named, ServiceInfo, Subscribed
-from ...core.host import Host
+from ...core.host.host import Host
+from ...core.model.faults import InvalidValue
+from ...core.model.generic import Created, Lookup, Named, Request, ServiceInfo, Subscribed
+from ...core.service.contract import Operation
+from ...core.service.endpoint import known_operation
 from . import media
 from .exchange import Exchange, read_body, respond
 from .problems import (

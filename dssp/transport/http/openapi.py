@@ -8,11 +8,11 @@ import msgspec
 
 from ...codec import json
 from ...codec.json_schema import JSON_PATCH_SCHEMA, Schemas, is_media, offered
-from ...core.contract import Operation, ServiceType
-from ...core.derive import record_of
-from ...core.generic import ServiceInfo, WatchOptions
-from ...core.scalars import Shape
-from ...core.shapes import Entries, Json, Record, required
+from ...core.model.derive import record_of
+from ...core.model.generic import ServiceInfo, WatchOptions
+from ...core.model.scalars import Shape
+from ...core.model.shapes import Entries, Json, Record, required
+from ...core.service.contract import Operation, ServiceType
 from . import problems, sse
 from .states import Reading
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from aiohttp import hdrs, web
 
-from ...core.faults import Forbidden
+from ...core.model.faults import Forbidden
 
 _AUTHORITY = r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::[0-9]{1,5})?"
 _HOST = re.compile(_AUTHORITY)

@@ -8,8 +8,8 @@ from typing import Any
 from aiohttp import WSMsgType, web
 
 from ...codec import json
-from ...core.node import Node
-from ...core.subscription import Subscription
+from ...core.events.subscription import Subscription
+from ...core.node.node import Node
 from .events import ending
 
 #: Frames sent before other tasks get a turn.

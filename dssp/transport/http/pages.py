@@ -5,9 +5,9 @@ from typing import Any
 from aiohttp import hdrs, web
 
 from ... import console
-from ...core.faults import UnknownService
-from ...core.generic import Get
-from ...core.plain import plain
+from ...core.model.faults import UnknownService
+from ...core.model.generic import Get
+from ...core.model.plain import plain
 from .exchange import Exchange, entity_tags, respond
 
 

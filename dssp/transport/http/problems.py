@@ -4,7 +4,7 @@ import math
 from http import HTTPStatus
 from typing import Any
 
-from ...core.faults import (
+from ...core.model.faults import (
     ActionNotSupported,
     Fault,
     InsufficientResources,

@@ -6,9 +6,9 @@ from typing import Any
 from multidict import MultiMapping
 
 from ...codec import json
-from ...core.faults import Fault, suggest
-from ...core.scalars import Boolean, Bytes, Choice, Shape, Text, Timestamp
-from ...core.shapes import Items, Record, required
+from ...core.model.faults import Fault, suggest
+from ...core.model.scalars import Boolean, Bytes, Choice, Shape, Text, Timestamp
+from ...core.model.shapes import Items, Record, required
 from .problems import BadParameter
 
 #: Scripts add this to get past a cache.

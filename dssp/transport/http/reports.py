@@ -5,10 +5,10 @@ from aiohttp import web
 from ... import access
 from ...codec import json
 from ...codec.json_schema import service_schema
-from ...core.derive import record_of
-from ...core.faults import ActionNotSupported
-from ...core.node import Node
-from ...core.state import State
+from ...core.model.derive import record_of
+from ...core.model.faults import ActionNotSupported
+from ...core.model.state import State
+from ...core.node.node import Node
 from .exchange import Exchange, respond
 from .openapi import describe
 from .problems import BadParameter

@@ -10,8 +10,14 @@ from aiohttp import hdrs, web
 from ... import console
 from ...access import Access, Caller
 from ...codec import json
-from ...core.faults import Fault, Forbidden, InsufficientResources, ServiceFailed, Unauthorized
-from ...core.node import Node
+from ...core.model.faults import (
+    Fault,
+    Forbidden,
+    InsufficientResources,
+    ServiceFailed,
+    Unauthorized,
+)
+from ...core.node.node import Node
 from .. import soap
 from ..stamps import CLOCK, STAMP, clock_header
 from . import events, messages, negotiation, pages, problems, reports, states, websocket

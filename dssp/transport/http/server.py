@@ -8,7 +8,7 @@ import ssl
 from collections.abc import Sequence
 
 from ...access import Access
-from ...core.node import Node
+from ...core.node.node import Node
 from .connections import Connections
 from .origins import Origins
 from .routes import Router

@@ -9,9 +9,9 @@ from aiohttp import hdrs, web
 
 from ...access import Access
 from ...codec import json
-from ...core.clock import Timer
-from ...core.faults import InvalidValue, Unauthorized
-from ...core.node import Node
+from ...core.model.clock import Timer
+from ...core.model.faults import InvalidValue, Unauthorized
+from ...core.node.node import Node
 from .connections import Connection
 from .exchange import read_body, respond
 from .problems import MethodNotAllowed

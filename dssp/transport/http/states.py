@@ -10,15 +10,15 @@ from aiohttp import hdrs, web
 
 from ... import console
 from ...codec import json, xml
-from ...core.call import Call
-from ...core.derive import record_of
-from ...core.endpoint import Endpoint
-from ...core.faults import InvalidValue, Unreachable
-from ...core.feed import Feed
-from ...core.generic import Get, Select
-from ...core.host import Host
-from ...core.plain import plain
-from ...core.state import Field, State
+from ...core.events.feed import Feed
+from ...core.host.host import Host
+from ...core.model.call import Call
+from ...core.model.derive import record_of
+from ...core.model.faults import InvalidValue, Unreachable
+from ...core.model.generic import Get, Select
+from ...core.model.plain import plain
+from ...core.model.state import Field, State
+from ...core.service.endpoint import Endpoint
 from . import negotiation, pages
 from .exchange import JSON, XML, Exchange, entity_tags, headers_for, respond
 from .prepared import Head, respond_ok

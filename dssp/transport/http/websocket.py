@@ -12,11 +12,10 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from ...access import Caller
 from ...access.rights import is_emergency_stop
 from ...codec import json
-from ...core.call import Call, Stamp
-from ...core.clock import instant
-from ...core.derive import record_of
-from ...core.endpoint import known_operation
-from ...core.faults import (
+from ...core.model.call import Call, Stamp
+from ...core.model.clock import instant
+from ...core.model.derive import record_of
+from ...core.model.faults import (
     Fault,
     InsufficientResources,
     InvalidValue,
@@ -24,10 +23,11 @@ from ...core.faults import (
     ServiceFailed,
     suggest,
 )
-from ...core.generic import Named, WatchOptions
-from ...core.messages import Stop
-from ...core.node import Node
-from ...core.state import Field, State, replace
+from ...core.model.generic import Named, WatchOptions
+from ...core.model.messages import Stop
+from ...core.model.state import Field, State, replace
+from ...core.node.node import Node
+from ...core.service.endpoint import known_operation
 from ..stamps import received
 from .exchange import Exchange
 from .holding import Holding

@@ -19,18 +19,26 @@ from ...codec.soap.faults import read_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
-from ...core import generic
-from ...core.call import DEFAULT_TIMEOUT, Call
-from ...core.clock import instant
-from ...core.contract import Operation, ServiceType, operation_of, service_type
-from ...core.endpoint import Endpoint, Request, known_operation
-from ...core.faults import Fault, InvalidValue, ServiceFailed, TooLarge, UnknownService, Unreachable
-from ...core.node import Node
-from ...core.plain import plain
-from ...core.requests import validate
-from ...core.service import Service
-from ...core.shapes import JSON
-from ...core.subscription import Subscription
+from ...core.events.subscription import Subscription
+from ...core.host.requests import validate
+from ...core.model import generic
+from ...core.model.call import DEFAULT_TIMEOUT, Call
+from ...core.model.clock import instant
+from ...core.model.faults import (
+    Fault,
+    InvalidValue,
+    ServiceFailed,
+    TooLarge,
+    UnknownService,
+    Unreachable,
+)
+from ...core.model.generic import Request
+from ...core.model.plain import plain
+from ...core.model.shapes import JSON
+from ...core.node.node import Node
+from ...core.service.contract import Operation, ServiceType, operation_of, service_type
+from ...core.service.endpoint import Endpoint, known_operation
+from ...core.service.service import Service
 from ..outbound import Outbound, checked_url
 from ..replies import REPLY_DEPTH
 from ..stamps import STAMP, clock_of, is_stop

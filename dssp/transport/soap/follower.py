@@ -11,14 +11,14 @@ import logging
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from ...core.call import Call
-from ...core.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
-from ...core.feed import Mirror
-from ...core.frozen import MISSING
-from ...core.generic import Drop, Subscribe, WatchOptions
-from ...core.node import Node
-from ...core.shapes import JSON
-from ...core.state import replace
+from ...core.events.feed import Mirror
+from ...core.model.call import Call
+from ...core.model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
+from ...core.model.frozen import MISSING
+from ...core.model.generic import Drop, Subscribe, WatchOptions
+from ...core.model.shapes import JSON
+from ...core.model.state import replace
+from ...core.node.node import Node
 from ..subscriptions.messages import NO_EVENT, Collect
 
 if TYPE_CHECKING:

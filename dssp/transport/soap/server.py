@@ -15,9 +15,9 @@ from ...codec.soap.envelope import NOBODY, Destination, Envelope
 from ...codec.soap.faults import status_of, write_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read
-from ...core.call import DEFAULT_TIMEOUT, Call
-from ...core.contract import ServiceType
-from ...core.faults import (
+from ...core.host.host import Host
+from ...core.model.call import DEFAULT_TIMEOUT, Call
+from ...core.model.faults import (
     ActionNotSupported,
     Fault,
     InsufficientResources,
@@ -25,10 +25,10 @@ from ...core.faults import (
     MessageNotSupported,
     ServiceFailed,
 )
-from ...core.generic import Get, Named, Subscribe
-from ...core.host import Host
-from ...core.node import Node
-from ...core.verbs import NOTIFY
+from ...core.model.generic import Get, Named, Subscribe
+from ...core.model.verbs import NOTIFY
+from ...core.node.node import Node
+from ...core.service.contract import ServiceType
 from ..outbound import Outbound, checked_url
 from ..replies import DIRECTORY, relocate
 from ..subscriptions.publisher import Publisher, addressing

@@ -5,10 +5,10 @@ from datetime import datetime
 from typing import Annotated, Any
 
 from ...codec.soap.envelope import WSA
-from ...core.generic import Subscribe
-from ...core.messages import Query, Update
-from ...core.state import Field, State
-from ...core.verbs import RUNTIME
+from ...core.model.generic import Subscribe
+from ...core.model.messages import Query, Update
+from ...core.model.state import Field, State
+from ...core.model.verbs import RUNTIME
 
 NO_EVENT = "none"  # an id that no publisher can resume from, so it answers with a resync
 

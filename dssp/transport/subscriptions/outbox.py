@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from ...core.events import Event
-from ...core.subscription import Subscription
+from ...core.events.event import Event
+from ...core.events.subscription import Subscription
 from .messages import Pending
 
 # Past this, events wait in the subscription, whose own overflow is a resync.

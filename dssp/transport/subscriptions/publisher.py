@@ -8,15 +8,21 @@ import secrets
 from ...access import Access, Caller
 from ...codec.soap.envelope import WSA
 from ...codec.soap.notifications import SubscriptionCheck
-from ...core.call import Call
-from ...core.faults import DuplicateSubscriber, Fault, InvalidValue, UnknownService, Unreachable
-from ...core.generic import Subscribe, Subscribed, WatchOptions
-from ...core.host import Host
-from ...core.node import Node
-from ...core.service import Service
-from ...core.spec import Spec
-from ...core.state import State, replace
-from ...core.subscription import Subscription
+from ...core.events.subscription import Subscription
+from ...core.host.host import Host
+from ...core.model.call import Call
+from ...core.model.faults import (
+    DuplicateSubscriber,
+    Fault,
+    InvalidValue,
+    UnknownService,
+    Unreachable,
+)
+from ...core.model.generic import Subscribe, Subscribed, WatchOptions
+from ...core.model.state import State, replace
+from ...core.node.node import Node
+from ...core.service.service import Service
+from ...core.service.spec import Spec
 from ..outbound import Outbound, checked_url
 from .messages import NO_EVENT, SubscriptionState
 from .push import post

@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
-from ...core.clock import Clock
-from ...core.faults import Unreachable
-from ...core.generic import Subscribe
+from ...core.model.clock import Clock
+from ...core.model.faults import Unreachable
+from ...core.model.generic import Subscribe
 from ..outbound import Outbound
 from .messages import Pending, SubscriptionState
 from .outbox import Outbox

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, cast
 
 from ...codec import json
 from ...codec.soap.notifications import SubscriptionEnded
-from ...core.clock import Clock
-from ...core.faults import Fault, InvalidValue, Refused
-from ...core.service import Service, on
+from ...core.model.clock import Clock
+from ...core.model.faults import Fault, InvalidValue, Refused
+from ...core.service.service import Service, on
 from .messages import Collect, Collected, Pending, Renew, Renewed, SubscriptionState
 from .outbox import Outbox
 from .push import post, push
@@ -117,7 +117,7 @@ class SubscriptionManager(Service[SubscriptionState]):
         over = outbox.subscription.finished and len(batch) == len(outbox)
         self._handed = cursor = max(batch, default=after)
         if self._dssp_host.stored:
-            await self._node.ledger.settled()  # or a crash could give the cursor out again
+            await self._node.commits.settled()  # or a crash could give the cursor out again
         fault = outbox.subscription.fault
         return Collected(
             cursor=cursor,

@@ -5,11 +5,11 @@ from typing import Any
 
 from ...codec import json
 from ...codec.soap import envelope, notifications
-from ...core.events import Event
-from ...core.generic import Subscribe
-from ...core.host import Host
-from ...core.messages import Notice
-from ...core.verbs import NOTIFY
+from ...core.events.event import Event
+from ...core.host.host import Host
+from ...core.model.generic import Subscribe
+from ...core.model.messages import Notice
+from ...core.model.verbs import NOTIFY
 from .messages import Pending, SubscriptionState
 
 

@@ -16,9 +16,9 @@ from typing import Any
 import msgspec
 import zenoh
 
-from dssp.core.call import Stamp
-from dssp.core.clock import instant
-from dssp.core.faults import Fault, Unauthorized, Unreachable
+from dssp.core.model.call import Stamp
+from dssp.core.model.clock import instant
+from dssp.core.model.faults import Fault, Unauthorized, Unreachable
 from dssp.transport.far_clock import FarClock
 from dssp.transport.zenoh import frames
 from dssp.transport.zenoh.frames import Answer, Greeting, Request, Route, Stamped

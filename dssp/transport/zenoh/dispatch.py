@@ -2,14 +2,14 @@
 
 from dssp.access import Caller
 from dssp.codec import json
-from dssp.core.call import Call, Stamp
-from dssp.core.clock import instant
-from dssp.core.endpoint import Request as Message
-from dssp.core.faults import Fault, TooLarge
-from dssp.core.generic import Named
-from dssp.core.host import Host
-from dssp.core.messages import Command, Media
-from dssp.core.node import Node
+from dssp.core.host.host import Host
+from dssp.core.model.call import Call, Stamp
+from dssp.core.model.clock import instant
+from dssp.core.model.faults import Fault, TooLarge
+from dssp.core.model.generic import Named
+from dssp.core.model.generic import Request as Message
+from dssp.core.model.messages import Command, Media
+from dssp.core.node.node import Node
 from dssp.transport.stamps import is_stop, received
 from dssp.transport.zenoh.exchange import Outcome, faulted
 from dssp.transport.zenoh.frames import Answer, Request

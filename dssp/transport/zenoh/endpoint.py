@@ -5,14 +5,14 @@ from urllib.parse import quote
 
 from dssp.access import Caller
 from dssp.codec import json
-from dssp.core.call import DEFAULT_TIMEOUT, Call
-from dssp.core.contract import Operation, ServiceType
-from dssp.core.endpoint import Endpoint, known_operation
-from dssp.core.endpoint import Request as Message
-from dssp.core.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from dssp.core.generic import Get, Named, WatchOptions
-from dssp.core.messages import Command, Media
-from dssp.core.subscription import Subscription
+from dssp.core.events.subscription import Subscription
+from dssp.core.model.call import DEFAULT_TIMEOUT, Call
+from dssp.core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
+from dssp.core.model.generic import Get, Named, WatchOptions
+from dssp.core.model.generic import Request as Message
+from dssp.core.model.messages import Command, Media
+from dssp.core.service.contract import Operation, ServiceType
+from dssp.core.service.endpoint import Endpoint, known_operation
 from dssp.transport.stamps import is_stop
 from dssp.transport.zenoh.frames import Answer, Request, Route
 from dssp.transport.zenoh.transport import Transport

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import zenoh
 
-from dssp.core.clock import instant
-from dssp.core.faults import Fault
+from dssp.core.model.clock import instant
+from dssp.core.model.faults import Fault
 from dssp.transport.zenoh import frames
 from dssp.transport.zenoh.frames import Answer, Request
 from dssp.transport.zenoh.network import Network

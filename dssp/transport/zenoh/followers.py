@@ -12,11 +12,11 @@ from typing import Any
 
 from dssp.access import Caller
 from dssp.codec import json
-from dssp.core.call import Call
-from dssp.core.events import Event
-from dssp.core.generic import WatchOptions
-from dssp.core.node import Node
-from dssp.core.subscription import Subscription
+from dssp.core.events.event import Event
+from dssp.core.events.subscription import Subscription
+from dssp.core.model.call import Call
+from dssp.core.model.generic import WatchOptions
+from dssp.core.node.node import Node
 from dssp.transport.zenoh.exchange import Exchange
 from dssp.transport.zenoh.frames import TURN_SECONDS, Answer, Following
 

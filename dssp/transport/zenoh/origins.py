@@ -3,7 +3,7 @@
 import asyncio
 from collections import OrderedDict
 
-from dssp.core.faults import Unreachable
+from dssp.core.model.faults import Unreachable
 from dssp.transport.zenoh.exchange import Outcome, faulted
 from dssp.transport.zenoh.frames import SMALL_BYTES, Request
 

@@ -6,8 +6,8 @@ import logging
 import time
 from collections.abc import Callable
 
-from dssp.core.faults import Fault, Unreachable
-from dssp.core.safety import Safety
+from dssp.core.model.faults import Fault, Unreachable
+from dssp.core.safety.safety import Safety
 from dssp.transport.zenoh.channel import LINE_SECONDS, Channel, Lost, Reply
 from dssp.transport.zenoh.frames import Request
 from dssp.transport.zenoh.network import Network

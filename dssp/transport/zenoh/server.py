@@ -9,10 +9,17 @@ import msgspec
 import zenoh
 
 from dssp.access import Caller
-from dssp.core.clock import instant
-from dssp.core.faults import Fault, InvalidValue, Refused, ServiceFailed, Unauthorized, Unreachable
-from dssp.core.host import Host
-from dssp.core.node import Node
+from dssp.core.host.host import Host
+from dssp.core.model.clock import instant
+from dssp.core.model.faults import (
+    Fault,
+    InvalidValue,
+    Refused,
+    ServiceFailed,
+    Unauthorized,
+    Unreachable,
+)
+from dssp.core.node.node import Node
 from dssp.transport.far_clock import clock_id
 from dssp.transport.zenoh import frames
 from dssp.transport.zenoh.admission import identify_unsigned

@@ -8,10 +8,10 @@ from typing import Any
 import zenoh
 
 from dssp.codec import json
-from dssp.core.faults import Fault
-from dssp.core.host import Host
-from dssp.core.node import Node
-from dssp.core.subscription import Subscription
+from dssp.core.events.subscription import Subscription
+from dssp.core.host.host import Host
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
 from dssp.transport.zenoh.admission import identify_unsigned, is_open_to_all
 from dssp.transport.zenoh.keys import service_in
 from dssp.transport.zenoh.network import Network, on_loop

@@ -7,19 +7,19 @@ from typing import Any
 
 import msgspec
 
-from dssp.core.contract import ServiceType
-from dssp.core.faults import (
+from dssp.core.events.feed import Mirror
+from dssp.core.events.subscription import Subscription
+from dssp.core.model.faults import (
     Fault,
     InsufficientResources,
     ServiceFailed,
     UnknownService,
     Unreachable,
 )
-from dssp.core.feed import Mirror
-from dssp.core.generic import WatchOptions
-from dssp.core.node import Node
-from dssp.core.shapes import JSON
-from dssp.core.subscription import Subscription
+from dssp.core.model.generic import WatchOptions
+from dssp.core.model.shapes import JSON
+from dssp.core.node.node import Node
+from dssp.core.service.contract import ServiceType
 from dssp.transport.zenoh.channel import Channel
 from dssp.transport.zenoh.frames import TURN_SECONDS, Action, Answer, Events, Following, Request
 from dssp.transport.zenoh.peer import Peer

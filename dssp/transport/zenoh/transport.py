@@ -10,8 +10,8 @@ from typing import Any
 import zenoh
 
 from dssp.access import Access
-from dssp.core.faults import Fault
-from dssp.core.node import Node
+from dssp.core.model.faults import Fault
+from dssp.core.node.node import Node
 from dssp.transport.zenoh.channel import Channel
 from dssp.transport.zenoh.keys import Keys, Lane, node_and_run
 from dssp.transport.zenoh.network import Network, on_loop

@@ -1,0 +1,223 @@
+"""A service's published state, and the events that carry it to subscribers."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any, Protocol
+
+from ..changes.draft import Draft
+from ..changes.edits import undo_all
+from ..model.clock import Clock
+from ..model.faults import Fault, InvalidValue
+from ..model.frozen import MISSING
+from ..model.generic import WatchOptions
+from ..model.plain import weight
+from ..model.scalars import Shape
+from .event import Event
+from .subscription import Subscription
+
+_REPLAY_EVENTS = 256
+_REPLAY_BYTES = 4 * 2**20
+
+
+class Selection(Protocol):
+    """A compiled XPath, which gives a state's matches."""
+
+    def __call__(self, state: Any) -> list[Any]:
+        """At once, or a fault if that would hold up the loop."""
+
+    def start(self, state: Any) -> "asyncio.Future[list[Any]]":
+        """Already done for a small state, and off the loop for a large one."""
+
+
+Selector = Callable[[str], Selection]
+ALL = WatchOptions()
+
+
+class Feed:
+    __slots__ = (
+        "_log",
+        "_log_bytes",
+        "cache",
+        "clock",
+        "epoch",
+        "name",
+        "queue_length",
+        "resyncs",
+        "revision",
+        "selector",
+        "shape",
+        "state",
+        "subscriptions",
+        "time",
+    )
+
+    def __init__(
+        self,
+        name: str,
+        shape: Shape,
+        state: Any,
+        epoch: str,
+        clock: Clock,
+        selector: Selector | None = None,
+        queue_length: int = 1024,
+    ) -> None:
+        self.name = name
+        self.shape = shape
+        self.state = state
+        self.epoch = epoch
+        self.revision = 0
+        self.time = clock.time()
+        self.clock = clock
+        self.selector = selector
+        self.queue_length = queue_length
+        self.cache: dict[Any, Any] = {}  # encodings of this revision's state
+        self.subscriptions: tuple[Subscription, ...] = ()
+        self.resyncs = 0
+        # Without their states, which would keep every past copy of a large collection alive.
+        self._log: deque[tuple[Any, ...]] | None = None
+        self._log_bytes = 0
+
+    @property
+    def id(self) -> str:
+        """Names the current revision: the ETag, and the id of its event."""
+        return f"{self.epoch}-{self.revision}"
+
+    def publish(self, event: Event[Any]) -> None:
+        before, self.state = self.state, event.state
+        self.epoch, self.revision, self.time = event.epoch, event.revision, event.time
+        if self.cache:
+            self.cache = {}
+        log = self._log
+        if log is None or event.resync:
+            log = self._log = deque()
+            self._log_bytes = 0
+        if not event.resync:
+            log.append((event.time, event.verb, event.message, event.body, event.ops, event.weight))
+            self._log_bytes += event.weight
+            while len(log) > _REPLAY_EVENTS or self._log_bytes > _REPLAY_BYTES:
+                self._log_bytes -= log.popleft()[-1]
+        for subscription in self.subscriptions:
+            subscription.offer(event, before)
+
+    def snapshot(self, *, resync: bool = False) -> Event[Any]:
+        """The whole state as an event."""
+        self.resyncs += resync
+        event: Event[Any] | None = self.cache.get(("snapshot", resync))
+        if event is None:
+            event = self.cache["snapshot", resync] = Event.whole(
+                self.name, self.epoch, self.revision, self.time, self.state, resync=resync
+            )
+        return event
+
+    def selection(self, xpath: str) -> Selection:
+        if self.selector is None:
+            raise InvalidValue(f"XPath needs the type of {self.name}, which is not known here")
+        return self.selector(xpath)
+
+    def subscribe(self, options: WatchOptions = ALL) -> Subscription:
+        subscription = Subscription(self, options)
+        self.subscriptions += (subscription,)
+        if self.state is not MISSING:
+            self._catch_up(subscription)
+        return subscription
+
+    def _catch_up(self, subscription: Subscription) -> None:
+        since = subscription.options.since
+        epoch, _, digits = (since or "").rpartition("-")
+        known = epoch == self.epoch and digits.isascii() and digits.isdigit() and len(digits) < 19
+        missed = self.revision - int(digits) if known else -1
+        log = self._log or ()
+        if not 0 <= missed <= len(log):
+            subscription.offer(self.snapshot(resync=since is not None), MISSING)
+            return
+        events, state = [], self.state
+        for back in range(missed):
+            time, verb, message, body, ops, held = log[-1 - back]
+            revision = self.revision - back
+            event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, held)
+            state = undo_all(state, ops)
+            events.append((event, state))
+        subscription.resume_from(state, self.revision - missed)
+        for event, before in reversed(events):
+            subscription.offer(event, before)
+
+    def close(self, reason: str, fault: Fault | None = None) -> None:
+        """End every subscription, once it has delivered what it holds."""
+        for subscription in self.subscriptions:
+            subscription.end(reason, fault)
+
+
+class Mirror(Feed):
+    """The feed of a service in another process, kept up by that service's events."""
+
+    __slots__ = ("_parse", "_ready")
+
+    def __init__(
+        self,
+        name: str,
+        shape: Shape,
+        clock: Clock,
+        selector: Selector | None = None,
+        parse: Callable[[str, Any], Any] | None = None,
+    ) -> None:
+        """`parse` turns an event's message name and JSON body into the typed request."""
+        super().__init__(name, shape, MISSING, "", clock, selector)
+        self._parse = parse
+        self._ready = asyncio.Event()
+
+    def reset(self, state: Any, epoch: str, revision: int, time: float | None = None) -> None:
+        """Take the whole state. For those who already had one, this is a resync."""
+        first = self.state is MISSING
+        if not first and (epoch, revision) == (self.epoch, self.revision):
+            return
+        self._take_whole(state, epoch, revision, time or self.clock.time(), resync=not first)
+
+    def _take_whole(self, state: Any, epoch: str, revision: int, time: float, resync: bool) -> None:
+        state = self.shape.load(state, True)
+        self.publish(Event.whole(self.name, epoch, revision, time, state, resync=resync))
+        self._log = None
+        self._ready.set()
+
+    def receive(self, document: Mapping[str, Any], epoch: str, *, filtered: bool = False) -> bool:
+        """Take an event in its JSON form. False means a gap: fetch the whole state and `reset`.
+
+        With `filtered`, the publisher leaves revisions out on purpose.
+        """
+        revision, patch, time = document["revision"], document["patch"], document.get("time")
+        if isinstance(time, str):
+            time = datetime.fromisoformat(time).timestamp()
+        time = time or self.clock.time()
+        if len(patch) == 1 and patch[0]["path"] == "":
+            resync = self.state is not MISSING or bool(document.get("resync"))
+            self._take_whole(patch[0]["value"], epoch, revision, time, resync)
+            return True
+        if epoch != self.epoch or self.state is MISSING:
+            return False
+        if revision <= self.revision:
+            return True
+        if revision != self.revision + 1 and not filtered:
+            return False
+        draft = Draft(self.shape, self.state)
+        try:
+            draft.follow(patch)
+        except Fault:
+            return False
+        verb, message, body = document["verb"], document["message"], document.get("body")
+        held = sum(weight(op.value) for op in draft.ops if op.kind != "remove")
+        held = held if draft.ops else weight(body)  # a notice
+        if self._parse:
+            body = self._parse(message, body)
+        self.publish(
+            Event(
+                self.name, epoch, revision, time, verb, message, body, draft.ops, draft.state, held
+            )
+        )
+        if filtered:
+            self._log = None
+        return True
+
+    async def ready(self) -> None:
+        """Wait for the first whole state."""
+        await self._ready.wait()

@@ -1,0 +1,57 @@
+"""`Intent`: requests that belong together, for work that outlasts one call."""
+
+import hashlib
+import secrets
+from typing import Any, Generic
+
+from msgspec.structs import replace
+from typing_extensions import TypeVar
+
+from ..safety.stamping import new_stamp
+from .partner import Partner
+from .service import Service
+
+C = TypeVar("C", bound=Service[Any], covariant=True, default=Service[Any])
+
+
+class Intent(Generic[C]):
+    """Something to be done with a partner, now or later, unless a stop comes first.
+
+        intent = dssp.Intent(self.drive)
+        ...
+        await intent.partner.send(DriveDistance(distance=1))
+
+    Once an actuator has been halted, or the emergency stop engaged, after the intent was made, the
+    commands sent through `partner` are refused. Intents of one `sequence` run one after another,
+    so a halt that one of them causes does not end the rest.
+    """
+
+    def __init__(self, partner: Partner[C], *, sequence: str = "") -> None:
+        self._tracker, key = partner._node.intents, secrets.token_hex(8)
+        owner = hashlib.sha256(f"{partner._node.id}/{sequence or key}".encode()).hexdigest()[:16]
+        self._stamp = stamp = replace(new_stamp(), owner=owner, sender="", intent=key)
+        self._trail = self._tracker.trail(stamp)  # which is kept for as long as this is
+        self._partner = partner._stamped(
+            began=stamp.began,
+            since=stamp.since,
+            from_afar=stamp.from_afar,
+            owner=owner,
+            sender="",
+            intent=key,
+        )
+
+    @property
+    def partner(self) -> Partner[C]:
+        """The partner whose requests are part of this intent."""
+        return self._partner
+
+    async def progress(self) -> float | None:
+        """From 0 to 1 while a move that it started is under way, wherever that is; else None.
+
+        Raises `Refused` if such a move has given way to a stop or to somebody else's command.
+        """
+        return await self._tracker.progress(self._stamp)
+
+    async def cancel(self) -> None:
+        """Halt what it has set moving, and nothing else. This needs no rights."""
+        await self._tracker.cancel(self._stamp)
