@@ -9,7 +9,6 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
 from .core.events.watch import Event, Filters
-from .core.model.call import LOCAL
 from .core.model.faults import InvalidValue
 from .core.model.generic import Lookup, ServiceInfo
 from .core.model.messages import Command, Message
@@ -47,11 +46,11 @@ async def _connected(url: str, contract: Any) -> AsyncIterator[Partner[Any]]:
     from .transport.http import HttpEndpoint  # aiohttp is slow to import
 
     node = Node("client")
-    node.schemes = dict.fromkeys(("http", "https"), HttpEndpoint)
+    node.schemes.update(dict.fromkeys(("http", "https"), HttpEndpoint))
     if not url.startswith(("http://", "https://")):
         raise InvalidValue(f'"{url}" is not a service\'s URL, such as http://127.0.0.1:50000/drive')
     try:
-        info: ServiceInfo = await node.endpoint(url).request(Lookup(), LOCAL)
+        info: ServiceInfo = await node.request(url, Lookup())
         offered = (info.contract, *info.contracts)
         if contract is None:
             contract = None if info.stand_in else registry.known_class(offered)

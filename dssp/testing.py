@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from .core.model.clock import Clock
 from .core.model.faults import UnknownContract, suggest
 from .core.node.node import Node
+from .core.node.route import Route
 from .core.node.virtual_clock import VirtualClock
 from .core.service import registry
 from .core.service.contract import ServiceType, service_type
@@ -72,7 +73,7 @@ class _Waiting(Partner[Any]):
         self, condition: Callable[[Any], object], *, timeout: float | None = None
     ) -> Any:
         seconds = _PATIENCE if timeout is None else timeout
-        task = await _drive(self._node.clock, super().until(condition), seconds)
+        task = await _drive(self._route.clock, super().until(condition), seconds)
         if not task.done():
             task.cancel()
             state = await self.get()
@@ -97,11 +98,11 @@ class Bench:
 
     def __getitem__(self, name: str) -> Partner[Any]:
         self._node.endpoint(name)
-        return _Waiting(self._node, name, None)
+        return _Waiting(Route(self._node, name, None))
 
     def partner(self, name: str, contract: type[C]) -> Partner[C]:
         """The same as `bench[name]`, with its type."""
-        return _Waiting(self._node, name, service_type(contract))
+        return _Waiting(Route(self._node, name, service_type(contract)))
 
     async def advance(self, seconds: float) -> None:
         """Let time pass. `advance(0)` lets everything that is due happen."""
@@ -120,8 +121,7 @@ class Bench:
 def _reach(node: Node, url: str, kind: ServiceType | None) -> Endpoint:
     from .transport import soap  # only a test with a partner given by URL pays for this import
 
-    soap.reach_urls(node)
-    return node.endpoint(url, kind)
+    return soap.SoapEndpoint(node, url, kind)
 
 
 def _specs(node: Node, services: Mapping[str, Any]) -> list[Spec]:

@@ -50,7 +50,7 @@ class Remote:
         self.timeout = timeout
         self._node = Node("client")
         endpoint = functools.partial(HttpEndpoint, tls=_tls_context(*tls_files))
-        self._node.schemes = dict.fromkeys(("http", "https"), endpoint)
+        self._node.schemes.update(dict.fromkeys(("http", "https"), endpoint))
 
     def url_of(self, service: str) -> str:
         """A service is given by its name on the node, or by its own URL."""

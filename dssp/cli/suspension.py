@@ -29,7 +29,7 @@ class Suspension:
             self._timer.cancel()
         suspends = number == signal.SIGTSTP
         if self.node is not None:
-            self.node.safety.suspended = suspends
+            self.node.safety.set_suspended(suspends)
             if suspends:
                 threading.Thread(target=_stop, args=(self.node,), daemon=True).start()
         if suspends and not _is_child():

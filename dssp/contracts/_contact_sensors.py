@@ -51,9 +51,8 @@ class ContactSensors(dssp.Device[ContactSensorArrayState]):
     def _dssp_until_started(cls, state: Any) -> Mapping[str, Any]:
         return {"awaiting_report": True}
 
-    def _dssp_started(self) -> None:
-        reads_later = type(self).run is not dssp.Service.run or self._dssp_host.tasks
-        if not reads_later:
+    def _dssp_started(self, has_tasks: bool) -> None:
+        if not has_tasks:
             self.change(awaiting_report=False)
         elif self.state.awaiting_report:
             self.change = self.__change_while_unread  # type: ignore[method-assign]

@@ -8,9 +8,9 @@ from typing import Annotated
 import msgspec
 
 from dssp.access import Caller
+from dssp.core.host.stamping import new_stamp
 from dssp.core.model.call import Call
 from dssp.core.model.faults import Fault, Forbidden, InvalidValue, Refused, Unreachable
-from dssp.core.safety.stamping import new_stamp
 from dssp.system.estop import Engage, Release
 from dssp.transport.zenoh.frames import Request
 from dssp.transport.zenoh.peer import Peer
@@ -62,7 +62,7 @@ class SharedStop:
         self._news = {name: asyncio.Event() for name in members}
         self._tasks = [asyncio.create_task(self._tell(transport.peer(n))) for n in self._news]
         self._host = self._node.hosts["estop"]
-        self._subscription = self._host.feed.subscribe()
+        self._subscription = self._host.subscribe()
         self._subscription.on_ready = self._changed_here
         self._changed_here()
         transport.server.on_estop = self._told

@@ -6,7 +6,7 @@ Its directory will not do: that lists the whole fleet, so each change would be t
 from collections.abc import Iterable
 
 from dssp.core.host.host import Host
-from dssp.core.service.service import Service
+from dssp.core.node.node import NodeService
 from dssp.manifest.plan import Planned
 from dssp.system.directory import DirectoryEntry, DirectoryState, entry_of
 
@@ -31,15 +31,15 @@ def planned_entry(service: Planned) -> DirectoryEntry:
     )
 
 
-class Listing(Service[DirectoryState]):
+class Listing(NodeService[DirectoryState]):
     async def on_start(self) -> None:
         self._expected: set[str] = set()
-        self._dssp_host.node.listeners.append(self._note)
-        for host in self._dssp_host.node.hosts.values():
+        self._node.listeners.append(self._note)
+        for host in self._node.hosts.values():
             self._note(host)
 
     async def on_stop(self) -> None:
-        self._dssp_host.node.listeners.remove(self._note)
+        self._node.listeners.remove(self._note)
 
     def expect(self, services: Iterable[Planned], expected: set[str]) -> None:
         """List the services that are about to start, and keep their names in `expected`."""
@@ -53,12 +53,12 @@ class Listing(Service[DirectoryState]):
             self.put_entry(("services", service.name), entry)
 
     def _note(self, host: Host) -> None:
-        node, path = host.node, ("services", host.name)
+        node, path = self._node, ("services", host.name)
         self._expected.difference_update((host.name, *host.spec.aliases))
         # The services of a node that stops stay listed, as unreachable.
         if not host.spec.listed or host.status == "stopping" or node.safety.closing:
             return
         if host.status != "stopped":
-            node.at_once(lambda: self.put_entry(path, entry_of(host)))
-        elif host.name in self._dssp_host.head.services:
+            node.at_once(lambda: self.put_entry(path, entry_of(host, node.name)))
+        elif host.name in self._host.head.services:
             node.at_once(lambda: self.remove_entry(path))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from urllib.parse import quote, unquote, urlsplit
 
 from dssp.access.addresses import is_loopback
-from dssp.core.events.feed import ALL
+from dssp.core.events.subscription import ALL
 from dssp.core.model.faults import Fault, InvalidValue
 from dssp.core.model.state import replace
 from dssp.core.service import registry

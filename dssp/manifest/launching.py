@@ -80,7 +80,7 @@ class _Share:
         if stand_ins := [service.name for service in services if service.stand_in]:
             _log.warning("stand-ins, which do nothing: %s", listing(stand_ins))
         kept = [name for name, spec in starting.items() if spec.persist]
-        if kept and self._node.commits.store is None:
+        if kept and self._node.store is None:
             _log.warning("without --store DIR, the state of %s is not kept", listing(kept))
 
 
@@ -94,7 +94,7 @@ async def _move(node: Node, old: _Share, new: _Share) -> None:
     if old.in_fleet and set(old.own_triggers) & set(gone):
         await node.clock.sleep(_FLEET_RELOAD_SECONDS)  # The other nodes watch them until then.
     # Not DROP, which would also forget their stored state.
-    await node.supervisor.stop([hosts[name] for name in gone])
+    await node.stop_hosts([hosts[name] for name in gone])
     await node.start(added)
     await node.reconfigure(changed)
     done = {"stopped": gone, "started": [s.name for s in added]}

@@ -72,7 +72,7 @@ class _Resumption:
     async def _restart_stored(self) -> None:
         node = self._node
         stored = [host for host in node.hosts.values() if host.spec.persist]
-        await node.supervisor.stop([host for host in stored if host.spec.created])
+        await node.stop_hosts([host for host in stored if host.spec.created])
         await node.reconfigure(host.spec for host in stored if not host.spec.created)
 
 

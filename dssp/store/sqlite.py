@@ -19,6 +19,7 @@ from dssp.core.model.frozen import MISSING
 from dssp.core.model.plain import plain
 from dssp.core.model.scalars import Shape
 from dssp.core.node.node import Node
+from dssp.core.node.router import Router
 from dssp.core.service.spec import Spec
 from dssp.store import backups
 from dssp.store.database import FILE_NAME, Database, Kept, create, verified
@@ -67,18 +68,18 @@ class SqliteStore:
     def _run(self, work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         return asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
 
-    async def restore(self, host: Host) -> Any:
+    async def restore(self, host: Host, node: Router) -> Any:
         if self._incoming is not None:
             # A service that ran across the exchange would log changes to a state that is gone.
-            if any(other.stored for other in host.node.hosts.values()) or host.spec.created:
+            if any(other.revisions.stored for other in node.hosts.values()) or host.spec.created:
                 raise Unreachable("the store is being restored from a backup", retry_after=1)
             await self._run(self._take_incoming)
         recipe = None
         if host.spec.created and host.name not in self._returning:
-            recipe = recipe_of(host.spec, host.node.classes)
+            recipe = recipe_of(host.spec, node.classes)
             self._unproven.add(host)
-            if self._note_status not in host.node.listeners:
-                host.node.listeners.append(self._note_status)
+            if self._note_status not in node.listeners:
+                node.listeners.append(self._note_status)
         return await self._run(self._open, host.spec, host.head, recipe)
 
     def _open(self, spec: Spec, initial: Any, recipe: Any) -> Any:
@@ -96,14 +97,13 @@ class SqliteStore:
         """A CREATE that fails must leave nothing to come back."""
         if host in self._unproven and host.status in ("running", "stopped"):
             self._unproven.remove(host)
-            if host.status == "stopped" and host.stored:
+            if host.status == "stopped" and host.revisions.stored:
                 self._thread.submit(self._tidy, self._database.forget, host.name)
 
     async def write(self, changes: Sequence[Change]) -> None:
         operations: dict[str, list[Any]] = {}
-        for host, ops in changes:
-            shape = host.type.state
-            operations.setdefault(host.name, []).extend([_logged(shape, op) for op in ops])
+        for service, shape, ops in changes:
+            operations.setdefault(service, []).extend([_logged(shape, op) for op in ops])
         encoded = {name: msgspec.json.encode(each) for name, each in operations.items()}
         await self._run(self._database.append, encoded)
         for name in filter(self._database.is_worth_merging, encoded):

@@ -1,13 +1,12 @@
-"""The services that every node has."""
+"""The services that every node has: the directory, constructor, batch and emergency stop."""
 
 from typing import Any
 
 from ..core.events.feed import Selection
-from ..core.host.commit_queue import Store
 from ..core.model.clock import Clock
 from ..core.model.limits import Limits
 from ..core.node.node import Node
-from ..core.safety.watchdog import Watchdog
+from ..core.node.router import Store
 from ..core.service.contract import ServiceType
 from ..core.service.service import Service
 from ..core.service.spec import Spec
@@ -32,13 +31,11 @@ async def start_node(
     store: Store | None = None,
 ) -> Node:
     """A node with its built-in services running. End it with `await node.stop()`."""
-    node = Node(name, clock, limits)
-    node.commits.store = store
-    node.xpath = compile_xpath
+    node = Node(name, clock, limits, store, compile_xpath)
     node.permanent.update(BUILT_IN)
     await node.start(Spec(name, cls) for name, cls in BUILT_IN.items())
     if clock is None:  # a test's clock stands still while its loop works
-        node.watchdog = Watchdog(node.safety, node.limits.block_seconds)
+        node.start_watchdog()
     return node
 
 

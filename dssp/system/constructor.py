@@ -7,13 +7,12 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from ..core.host.host import Host
-from ..core.host.transaction import current
 from ..core.model.call import Caller
 from ..core.model.faults import Forbidden, InvalidValue, Refused, UnknownContract, suggest
 from ..core.model.generic import Create, Created
 from ..core.model.plain import plain
 from ..core.model.state import State
-from ..core.node.node import Node
+from ..core.node.node import Node, NodeService
 from ..core.service import registry
 from ..core.service.contract import PartnerRole, ServiceType, service_type
 from ..core.service.device import Device
@@ -77,8 +76,8 @@ def _checked_target(
 ) -> str:
     kind = coming.get(target)
     if kind is None:
-        endpoint = node.endpoint(target, None if role.cls is Service else role.type)
-        kind, target = endpoint.type, target if endpoint.remote else endpoint.name
+        endpoint = node.endpoint(target, role.kind)
+        kind, target = endpoint.type, endpoint.name if isinstance(endpoint, Host) else target
     if kind is not None and not kind.provides(role.type):
         problem = f'"{target}" is a {kind.cls.__name__}, not a {role.cls.__name__}'
         raise InvalidValue(problem).within("partners", role.name)
@@ -98,7 +97,7 @@ def _only_candidate(node: Node, role: PartnerRole, coming: Mapping[str, ServiceT
 def _check_rights(node: Node, caller: Caller, spec: Spec) -> None:
     """The new service acts with the node's rights, so its maker must hold them already."""
     for target in spec.targets():
-        if not (endpoint := node.endpoint(target)).remote or "://" not in target:
+        if isinstance(endpoint := node.endpoint(target), Host) or "://" not in target:
             for verb in ("GET",) if target == spec.state_service else ("GET", "UPDATE"):
                 node.authorize(caller, endpoint.name, verb, "Create")
     if spec.state_service is not None and issubclass(spec.cls, Device):
@@ -122,7 +121,7 @@ def _check_claims(node: Node, spec: Spec) -> None:
             raise Refused(f"{claim} is already used by {host.name}")
 
 
-class Constructor(Service[ConstructorState]):
+class Constructor(NodeService[ConstructorState]):
     """Starts services of the registered implementations, and of those that the manifest loaded."""
 
     contract = "http://schemas.microsoft.com/xw/2004/10/constructor.html"
@@ -132,9 +131,8 @@ class Constructor(Service[ConstructorState]):
 
     @on
     async def _create(self, request: Create) -> Created:
-        node, turn = self._dssp_host.node, current.get()
-        caller = turn.call.caller if turn else None
-        if request.persist and node.commits.store is None:
+        node, caller = self._node, self._transaction.call.caller
+        if request.persist and node.store is None:
             raise InvalidValue("this node has no store: run it with --store DIR", path="/persist")
         kind = service_type(find_class(node, request.contract))
         given = dict(request.partners)
@@ -159,7 +157,7 @@ class Constructor(Service[ConstructorState]):
         return Created(service=host.url)
 
     def _check_urls(self, caller: Caller, given: list[Any]) -> None:
-        own = self._dssp_host.node.url
+        own = self._node.url
         for targets in given:
             for target in targets if isinstance(targets, list | tuple) else [targets]:
                 elsewhere = isinstance(target, str) and "://" in target
@@ -173,4 +171,4 @@ class Constructor(Service[ConstructorState]):
             except ValueError as error:
                 raise InvalidValue(f"this is not a URL: {error}", path="/service") from None
         names = (f"{kind.name.replace('.', '-')}-{number}" for number in itertools.count(1))
-        return next(name for name in names if name not in self._dssp_host.node.names)
+        return next(name for name in names if name not in self._node.names)

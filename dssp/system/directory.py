@@ -8,7 +8,8 @@ from ..core.model.clock import Timer
 from ..core.model.faults import DuplicateEntry, InsufficientResources, InvalidValue, UnknownEntry
 from ..core.model.messages import Delete, Query, Upsert
 from ..core.model.state import Field, State
-from ..core.service.service import Service, on
+from ..core.node.node import NodeService
+from ..core.service.service import on
 from ..core.service.spec import check_name
 
 Status = Literal["starting", "running", "degraded", "restarting", "failed", "unreachable"]
@@ -57,7 +58,7 @@ class Unregister(Delete):
     name: str
 
 
-def entry_of(host: Host) -> DirectoryEntry:
+def entry_of(host: Host, node: str) -> DirectoryEntry:
     spec = host.spec
     degraded = host.status == "running" and host.problem is not None
     return DirectoryEntry(
@@ -66,45 +67,45 @@ def entry_of(host: Host) -> DirectoryEntry:
         status="degraded" if degraded else host.status,  # type: ignore[arg-type]
         restarts=host.restarts,
         last_error=host.problem or host.error,
-        node=host.node.name,
+        node=node,
         contracts=host.type.contracts,
         aliases=tuple(spec.aliases),
-        partners={
-            r: (to,) if isinstance(to, str) else tuple(to) for r, to in spec.partners.items()
-        },
+        partners={role: tuple(spec.partners_in(role)) for role in spec.partners},
         labels=spec.labels,
         stand_in=host.type.stand_in,
     )
 
 
-class Directory(Service[DirectoryState]):
+class Directory(NodeService[DirectoryState]):
     """Lists the services of this node, of its fleet, and those registered with it."""
 
     contract = "http://schemas.microsoft.com/xw/2004/10/directory.html"
 
     async def on_start(self) -> None:
         self._expiries: dict[str, Timer] = {}
-        self._dssp_host.node.listeners.append(self._note)
-        for host in self._dssp_host.node.hosts.values():
+        self._node.listeners.append(self._note)
+        for host in self._node.hosts.values():
             self._note(host)
 
     async def on_stop(self) -> None:
-        self._dssp_host.node.listeners.remove(self._note)
+        self._node.listeners.remove(self._note)
         for timer in self._expiries.values():
             timer.cancel()
 
     def _note(self, host: Host) -> None:
         if host.spec.listed and host.status != "stopping":
-            self.list_entry(host.name, None if host.status == "stopped" else entry_of(host))
+            self.list_entry(
+                host.name, None if host.status == "stopped" else entry_of(host, self._node.name)
+            )
 
     def list_entry(self, name: str, entry: DirectoryEntry | None) -> None:
         """Put or remove one entry, whatever handler is running."""
         if timer := self._expiries.pop(name, None):
             timer.cancel()
         if entry is not None:
-            self._dssp_host.node.at_once(lambda: self.put_entry(("services", name), entry))
-        elif name in self._dssp_host.head.services:
-            self._dssp_host.node.at_once(lambda: self.remove_entry(("services", name)))
+            self._node.at_once(lambda: self.put_entry(("services", name), entry))
+        elif name in self._host.head.services:
+            self._node.at_once(lambda: self.remove_entry(("services", name)))
 
     @on
     async def _find(self, request: Find) -> DirectoryState:
@@ -124,11 +125,11 @@ class Directory(Service[DirectoryState]):
     async def _register(self, request: Register) -> None:
         name, services = request.name, self.state.services
         check_name(name)
-        if name in self._dssp_host.node.names or (name in services and name not in self._expiries):
+        if name in self._node.names or (name in services and name not in self._expiries):
             raise DuplicateEntry(f'"{name}" is a service of this fleet', path="/name")
         if not request.service.startswith(("http://", "https://", "dssp://")):
             raise InvalidValue("expected an http, https or dssp URL", path="/service")
-        if name not in services and len(services) >= self._dssp_host.node.limits.services:
+        if name not in services and len(services) >= self._node.limits.services:
             raise InsufficientResources("the directory is full (limit services)", retry_after=1)
         entry = DirectoryEntry(
             service=request.service,

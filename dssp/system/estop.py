@@ -1,19 +1,17 @@
 """The emergency stop."""
 
 import asyncio
-import dataclasses
 from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Protocol
 
 from ..core.host.host import Host
-from ..core.host.transaction import Transaction, current
-from ..core.model.call import LOCAL
+from ..core.host.stamping import stamp_of
 from ..core.model.faults import Refused
 from ..core.model.messages import Update
 from ..core.model.state import Field, State
-from ..core.safety.stamping import stamp_of
+from ..core.node.node import NodeService
 from ..core.service.partner import Partner
-from ..core.service.service import Service, on
+from ..core.service.service import on
 from .trigger import Trigger
 
 _PATIENCE = 2.0
@@ -48,7 +46,7 @@ class Latch(Protocol):
         """Returns at once. The future is done when the write has ended, well or not."""
 
 
-class EmergencyStop(Service[EmergencyStopState]):
+class EmergencyStop(NodeService[EmergencyStopState]):
     """Latches. A contact sensor among its `triggers` engages it when pressed, failed or lost.
 
     Until each has reported for the first time, nothing moves, but the stop is not engaged.
@@ -62,8 +60,8 @@ class EmergencyStop(Service[EmergencyStopState]):
     launching = False
 
     async def on_start(self) -> None:
-        self._node = node = self._dssp_host.node
-        self._latch: Latch | None = getattr(node.commits.store, "latch", None)
+        node = self._node
+        self._latch: Latch | None = getattr(node.store, "latch", None)
         self._names: Sequence[str] = ()
         self._own: Collection[str] = ()
         self._patience = _PATIENCE
@@ -83,10 +81,9 @@ class EmergencyStop(Service[EmergencyStopState]):
 
     @on
     async def _engage(self, request: Engage) -> None:
-        turn = _turn()
-        self._node.safety.engage(stamp_of(turn))
+        self._node.safety.engage(stamp_of(self._transaction))
         # Also if it is engaged already: that may not be on disk yet.
-        self._store(turn, self.state.reason if self.state.engaged else request.reason)
+        self._store(self.state.reason if self.state.engaged else request.reason)
         if not self.state.engaged:
             self.change(engaged=True, reason=request.reason)
             self.log.warning(
@@ -95,8 +92,7 @@ class EmergencyStop(Service[EmergencyStopState]):
 
     @on
     async def _release(self, request: Release) -> None:
-        turn, safety = _turn(), self._node.safety
-        stamp = stamp_of(turn)
+        safety, stamp = self._node.safety, stamp_of(self._transaction)
         if self._held:
             raise Refused(f"the emergency stop is held: {'; '.join(sorted(self._held))}")
         if safety.emergency and (self._announcing or safety.stops.ending(stamp)):
@@ -104,10 +100,10 @@ class EmergencyStop(Service[EmergencyStopState]):
         safety.release(stamp)
         if self.state.engaged:
             self.change(engaged=False, reason="")
-            self._store(turn, None)
+            self._store(None)
             self.log.warning("emergency stop released")
 
-    def _store(self, turn: Transaction, reason: str | None) -> None:
+    def _store(self, reason: str | None) -> None:
         """Only the reply waits for the disk, and not for long: a timeout of 0 not at all."""
         if self._latch is None:
             return
@@ -118,7 +114,8 @@ class EmergencyStop(Service[EmergencyStopState]):
             if not stored.done():
                 self.log.error("the emergency stop is not on disk yet; a restart may not show it")
 
-        turn.before_reply = None if turn.call.timeout == 0 else wait
+        if self._transaction.call.timeout != 0:
+            self._transaction.delay_reply(wait)
 
     def set_triggers(
         self, names: Sequence[str], own: Collection[str] | None = None, patience: float = _PATIENCE
@@ -132,7 +129,7 @@ class EmergencyStop(Service[EmergencyStopState]):
         self._choose_triggers()
 
     def _choose_triggers(self) -> None:
-        host, before = self._dssp_host, self._watched
+        before = self._watched
         names = [name for name in self._names if name in self._own or self._node.safety.guards]
         self._watched = {
             name: before.get(name) or Trigger(self._node, name, self._patience, self._review)
@@ -144,11 +141,10 @@ class EmergencyStop(Service[EmergencyStopState]):
         for trigger in self._watched.values():
             trigger.look()
         self._review()
-        host.spec = dataclasses.replace(host.spec, partners={"triggers": names} if names else {})
-        self._node.changed(host)
+        self._host.show_partners({"triggers": names} if names else {})
 
     def _service_changed(self, host: Host) -> None:
-        if host.guard in self._node.safety.guards and len(self._watched) < len(self._names):
+        if host in self._node.safety.guards and len(self._watched) < len(self._names):
             self._choose_triggers()  # the node's first actuator
         for name in (host.name, *host.spec.aliases):
             if name in self._watched:
@@ -178,7 +174,7 @@ class EmergencyStop(Service[EmergencyStopState]):
     async def _announce(self, reason: str) -> None:
         """As a request, so that subscribers and the other nodes hear of it like any other."""
         self._announcing -= 1
-        await self._dssp_host.request(Engage(reason=reason), LOCAL)
+        await self._node.request(self.name, Engage(reason=reason))
 
     def _wait_for(self, names: Sequence[str]) -> None:
         news = [name for name in names if name not in self._node.safety.awaited]
@@ -196,9 +192,3 @@ class EmergencyStop(Service[EmergencyStopState]):
         for name in set(names) & set(self.state.waiting_for):
             trouble = self._watched[name].trouble
             self.log.warning("still waiting, so nothing moves: %s", trouble and trouble.text)
-
-
-def _turn() -> Transaction:
-    turn = current.get()
-    assert turn is not None
-    return turn

@@ -4,21 +4,20 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..core.events.feed import ALL
-from ..core.events.subscription import Subscription
+from ..core.events.subscription import ALL, Subscription
 from ..core.host.host import Host
+from ..core.host.status import GOING_AWAY
+from ..core.host.transaction import detach
 from ..core.model.call import Call
 from ..core.model.faults import Fault
 from ..core.model.frozen import MISSING
 from ..core.model.generic import Get
 from ..core.model.plain import plain
-from ..core.node.instance import detach
 from ..core.node.node import Node
 from ..core.service.endpoint import Endpoint
 
 _LOOK_SECONDS = 0.1
 _ASK_SECONDS = 0.2
-_ENDING = ("stopping", "stopped")
 
 
 class Trouble(NamedTuple):
@@ -52,7 +51,7 @@ class Trigger:
     def dropped(self) -> bool:
         """Whether this node has no such service, or is ending it."""
         service = self._service()
-        return service is None or (isinstance(service, Host) and service.status in _ENDING)
+        return service is None or (isinstance(service, Host) and service.status in GOING_AWAY)
 
     def close(self) -> None:
         self._changed = lambda: None
@@ -71,7 +70,7 @@ class Trigger:
     def look(self) -> None:
         """Bring `trouble` up to date, calling `changed` for each step on the way."""
         service = self._service()
-        if service is not None and not service.remote and service.reachable:
+        if isinstance(service, Host) and service.reachable:
             self._subscribe(service)
         while self._subscription is not None and (event := self._subscription.take()):
             if event.resync and self.heard:
@@ -79,16 +78,20 @@ class Trigger:
             self._state, self._answer = plain(event.state), MISSING
             self._show(self._judge(service))
         ended = self._subscription is not None and self._subscription.finished
-        if ended or service is None or (service.remote and not self._in_reach(service)):
+        if (
+            ended
+            or service is None
+            or (isinstance(service, Endpoint) and not self._in_reach(service))
+        ):
             self._forget()
         self._show(self._judge(service))
 
-    def _service(self) -> Endpoint | None:
+    def _service(self) -> Host | Endpoint | None:
         with contextlib.suppress(Fault):
             return self._node.endpoint(self.name)
         return None
 
-    def _subscribe(self, service: Endpoint) -> None:
+    def _subscribe(self, service: Host | Endpoint) -> None:
         if self._subscription is None:
             self._subscription = service.subscribe(ALL)
             self._subscription.on_ready = self.look
@@ -99,7 +102,7 @@ class Trigger:
             self.heard |= trouble is None or not trouble.unknown
             self._changed()
 
-    def _judge(self, service: Endpoint | None) -> Trouble | None:
+    def _judge(self, service: Host | Endpoint | None) -> Trouble | None:
         name = self.name
         if service is None or self.dropped:
             return Trouble(f"its trigger {name} is gone", True) if self.heard else self.trouble
@@ -107,7 +110,8 @@ class Trigger:
         # What a service shows while it starts is not yet its word.
         if reachable or self.heard:
             # The events of a stored service can be held back by the disk.
-            ahead = isinstance(service, Host) and service.unpublished and plain(service.head)
+            local = service.revisions if isinstance(service, Host) else None
+            ahead = local and local.unpublished and plain(local.head)
             for state in (self._state, ahead or self._answer):
                 if state is not MISSING and (trouble := self._read(state)):
                     return trouble
@@ -127,8 +131,8 @@ class Trigger:
             return Trouble(f"{self.name} has not reported yet", True)
         return None
 
-    def _in_reach(self, service: Endpoint) -> bool:
-        if not (service.reachable and service.remote):
+    def _in_reach(self, service: Host | Endpoint) -> bool:
+        if isinstance(service, Host) or not service.reachable:
             return service.reachable
         now = self._node.clock.now()
         return self._answered is not None and now - self._answered <= self._patience
@@ -139,7 +143,7 @@ class Trigger:
 
     async def _keep_asking(self) -> None:
         while True:
-            if (service := self._service()) is not None and service.remote:
+            if isinstance(service := self._service(), Endpoint):
                 with contextlib.suppress(Fault):  # `look` notices that answers have stopped
                     await self._ask(service)
                 self.look()
@@ -147,7 +151,7 @@ class Trigger:
 
     async def _ask(self, service: Endpoint) -> None:
         was_running, known = service.reachable, self._state
-        answer = await service.request(Get(), Call(timeout=self._patience))
+        answer = await self._node.request(self.name, Get(), Call(timeout=self._patience))
         if was_running:
             self._answered = self._node.clock.now()
             self._subscribe(service)

@@ -259,7 +259,7 @@ class Conformance:
     async def test_a_node_past_its_limits_says_so(self, bench, driver):
         """DSSP 4.2.1"""
         node = bench._node
-        node.limits = dssp.replace(node.limits, services=len(node.hosts))
+        node.env.limits = dssp.replace(node.limits, services=len(node.hosts))
         request = driver.call("constructor", "Create", {"contract": Counter.contract})
         assert await fault_of(request) == "Receiver/InsufficientResources"
 

@@ -18,7 +18,7 @@ class Disk:
         self.outcomes = asyncio.Queue()
         self.forgotten = []
 
-    async def restore(self, host):
+    async def restore(self, host, node):
         return host.head
 
     async def write(self, changes):
@@ -53,7 +53,7 @@ def disk():
 @pytest.fixture
 async def bench(disk):
     async with start() as bench:
-        bench._node.commits.store = disk
+        bench._node.store = disk
         specs = [Spec("a", Geared, persist=True), Spec("motor", RecordingMotor, persist=True)]
         await bench._node.start(specs)
         yield bench

@@ -148,7 +148,7 @@ async def test_an_unknown_message_suggests_the_near_one(bench):
 
 
 async def test_a_full_queue_turns_requests_away(bench):
-    bench._node.limits = Limits(queue_length=2)
+    bench._node.env.limits = Limits(queue_length=2)
     sends = asyncio.gather(*(bench["tally"].send(Slow()) for _ in range(4)), return_exceptions=True)
     *done, refused = await bench.run(sends)
     assert done == [None] * 3

@@ -90,7 +90,7 @@ async def test_a_handler_that_will_not_end_does_not_hold_up_a_restart(bench):
                     continue
             self.change(count=request.times)
 
-    bench._node.limits = Limits(stop_seconds=0.05)
+    bench._node.env.limits = Limits(stop_seconds=0.05)
     await bench._node.start([Spec("a", Stubborn)])
     stuck = asyncio.create_task(bench["a"].send(Increment(times=9)))
     await bench.advance(0)

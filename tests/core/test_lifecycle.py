@@ -96,7 +96,7 @@ async def test_shutdown_ends_even_if_a_service_will_not(caplog):
             await asyncio.Event().wait()
 
     async with start(services={"mule": Stubborn}) as bench:
-        bench._node.limits = Limits(stop_seconds=0.05)
+        bench._node.env.limits = Limits(stop_seconds=0.05)
     released.set()
     assert "mule: gave up waiting for a task" in caplog.text
     assert "mule: gave up waiting for on_stop" in caplog.text

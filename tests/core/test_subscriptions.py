@@ -2,6 +2,7 @@ import pytest
 
 import dssp
 from dssp.core.events.feed import Mirror
+from dssp.core.events.subscription import Subscription
 from dssp.core.model.clock import Clock
 from dssp.core.model.generic import WatchOptions
 from dssp.core.model.shapes import JSON
@@ -77,7 +78,7 @@ def counted(revision):
 async def test_a_mirror_takes_no_event_across_a_gap_and_then_marks_a_resync(epoch, revision):
     mirror = Mirror("counter", JSON, Clock())
     mirror.reset({"count": 4}, "a", 4)
-    subscription = mirror.subscribe()
+    subscription = Subscription(mirror).start()
     assert mirror.receive(counted(5), "a")
     assert not mirror.receive(counted(revision), epoch)
     mirror.reset({"count": revision}, epoch, revision)
@@ -179,7 +180,7 @@ async def test_large_notices_overflow_a_queue_too(bench):
 async def test_the_large_events_of_a_remote_service_overflow_a_queue_too():
     mirror = Mirror("shelf", JSON, Clock())
     mirror.reset({"count": ""}, "a", 0)
-    stalled = mirror.subscribe()
+    stalled = Subscription(mirror).start()
     for revision in range(1, 41):
         event = counted(revision)
         event["patch"][0]["value"] = megabyte(revision)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import dssp
 from dssp.core.changes.edits import resolve
+from dssp.core.events.subscription import Subscription
 from dssp.core.model.generic import WatchOptions
 from dssp.core.model.pointer import parse_pointer
 from dssp.testing import start, use
@@ -213,7 +214,7 @@ def test_after_any_writes_every_mirror_equals_get(initial, requests, path, queue
                     if message in ("Update", "Replace"):
                         assert spelled(await doc.call("Get")) == spelled(body)
             feed.queue_length = 100
-            watches.append(feed.subscribe(WatchOptions(since=first.id)))
+            watches.append(Subscription(feed, WatchOptions(since=first.id)).start())
             final = await doc.call("Get")
             await doc.call("Drop")
             mirrors = []

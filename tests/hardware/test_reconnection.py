@@ -69,7 +69,7 @@ async def test_a_part_joins_its_bus_again_when_that_is_restarted(feetech):
         await motor.send(SetMotorPower(target_power=0.5))
         await eventually(feetech.power, near(0.5))
 
-        await node.supervisor.replace([node.hosts["hub"].spec])
+        await node.reconfigure([node.hosts["hub"].spec])
         await motor.until(lambda state: state.current_power == 0 and healthy(state))
         assert feetech.power() == 0
         await motor.send(SetMotorPower(target_power=0.3))

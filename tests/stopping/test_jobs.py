@@ -76,7 +76,7 @@ async def test_cancel_halts_the_move_though_its_maker_has_lost_every_right(bench
     ticket = await maker.call("Enqueue", job)
     await bench.advance(1)
     assert outputs(bench) == (0.5, 0.5)
-    maker._call.caller._rights = ()
+    maker._route._call.caller._rights = ()
     await bench["jobs"].call("Cancel", ticket)
     await bench.advance(0)
     assert (outputs(bench), (await result(bench, ticket))["status"]) == ((0, 0), "canceled")

@@ -40,7 +40,7 @@ ROUTES = {
 def as_if_at(moment):
     """A node's start, and the stops and releases in the block, count as made at this moment."""
     with (
-        mock.patch("dssp.core.safety.safety.instant", lambda: moment),
+        mock.patch("dssp.core.safety.interlock.instant", lambda: moment),
         mock.patch("dssp.core.safety.stops.instant", lambda: moment),
     ):
         yield

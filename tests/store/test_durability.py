@@ -155,7 +155,7 @@ async def test_a_command_is_not_stored_and_a_restart_moves_nothing(tmp_path, dis
 async def test_a_full_disk_fails_the_write_whole_and_the_node_goes_on(tmp_path):
     async with stored_node(tmp_path, DOC) as node:
         await send(node, "doc", "Update", data={"kept": 1})
-        connection = node.commits.store._database._connection
+        connection = node.store._database._connection
         connection.execute("PRAGMA max_page_count = 1")
         with pytest.raises(dssp.Fault, match=r"not applied.*the disk is full"):
             await send(node, "doc", "InsertEntry", path="/data/lost", value="x" * 100_000)

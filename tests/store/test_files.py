@@ -156,7 +156,7 @@ async def test_nothing_stored_can_start_in_the_middle_of_a_restore(store, tmp_pa
         await asyncio.to_thread(backups.back_up, store, tmp_path / "backup")
         await send(node, "doc", "UpdateEntry", path="/data/word", value="newer")
         with pytest.raises(dssp.Unreachable, match="being restored"):
-            await node.commits.store.replace_with(tmp_path / "backup", meanwhile)
+            await node.store.replace_with(tmp_path / "backup", meanwhile)
     assert word_in(store) == "newer"
 
 

@@ -187,7 +187,7 @@ async def test_a_create_that_failed_does_not_come_back(tmp_path):
         node.classes["fragile"] = Fragile
         with pytest.raises(dssp.Fault, match="no device"):
             await send(node, "constructor", "Create", contract="fragile", persist=True)
-        assert await node.commits.store.recipes() == {}
+        assert await node.store.recipes() == {}
 
 
 async def test_a_service_whose_class_is_gone_stays_in_the_store(tmp_path, caplog):

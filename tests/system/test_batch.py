@@ -155,7 +155,7 @@ async def test_a_batch_that_reads_the_emergency_stop_does_not_hold_it_up(bench):
 
 
 async def test_a_batch_fails_whole_if_a_service_it_wrote_is_dropped_meanwhile(bench):
-    bench._node.limits = Limits(stop_seconds=0.05)
+    bench._node.env.limits = Limits(stop_seconds=0.05)
     batch = asyncio.create_task(apply(bench, ask("a", "Increment"), ask("sleeper", "Increment")))
     await bench.advance(0.5)
     await bench["a"].call("Drop")
@@ -165,7 +165,7 @@ async def test_a_batch_fails_whole_if_a_service_it_wrote_is_dropped_meanwhile(be
 
 
 async def test_the_replies_of_a_batch_are_bounded(bench):
-    bench._node.limits = Limits(state_bytes=5000)
+    bench._node.env.limits = Limits(state_bytes=5000)
     await bench["doc"].set(data="x" * 2000)
     with pytest.raises(dssp.InsufficientResources, match="request 3"):
         await apply(bench, ask("a", "Increment"), *[ask("doc", "Get")] * 3)

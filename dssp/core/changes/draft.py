@@ -34,6 +34,11 @@ class Draft(msgspec.Struct, eq=False):
         self.state = state
         self.ops += ops
 
+    def extend(self, later: "Draft") -> None:
+        """Take over a draft that was made from this one's state."""
+        self.state = later.state
+        self.ops += later.ops
+
     def check_keys(self) -> None:
         unchecked, self.unchecked = self.unchecked, None
         _check_keys(self.state, unchecked or {})

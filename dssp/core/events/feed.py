@@ -11,11 +11,9 @@ from ..changes.edits import undo_all
 from ..model.clock import Clock
 from ..model.faults import Fault, InvalidValue
 from ..model.frozen import MISSING
-from ..model.generic import WatchOptions
 from ..model.plain import weight
 from ..model.scalars import Shape
 from .event import Event
-from .subscription import Subscription
 
 _REPLAY_EVENTS = 256
 _REPLAY_BYTES = 4 * 2**20
@@ -31,11 +29,18 @@ class Selection(Protocol):
         """Already done for a small state, and off the loop for a large one."""
 
 
+class Subscriber(Protocol):
+    def offer(self, event: Event[Any], before: Any) -> None: ...
+
+    def end(self, reason: str, fault: Fault | None = None) -> None: ...
+
+
 Selector = Callable[[str], Selection]
-ALL = WatchOptions()
 
 
 class Feed:
+    """`state` is that of the last event. Recent events are kept for subscribers who resume."""
+
     __slots__ = (
         "_log",
         "_log_bytes",
@@ -73,7 +78,7 @@ class Feed:
         self.selector = selector
         self.queue_length = queue_length
         self.cache: dict[Any, Any] = {}  # encodings of this revision's state
-        self.subscriptions: tuple[Subscription, ...] = ()
+        self.subscriptions: tuple[Subscriber, ...] = ()
         self.resyncs = 0
         # Without their states, which would keep every past copy of a large collection alive.
         self._log: deque[tuple[Any, ...]] | None = None
@@ -101,6 +106,11 @@ class Feed:
         for subscription in self.subscriptions:
             subscription.offer(event, before)
 
+    def restart(self, shape: Shape, state: Any, revision: int) -> None:
+        """Publish a whole new state, which may be of a new type, as a resync."""
+        self.shape, now = shape, self.clock.time()
+        self.publish(Event.whole(self.name, self.epoch, revision, now, state, resync=True))
+
     def snapshot(self, *, resync: bool = False) -> Event[Any]:
         """The whole state as an event."""
         self.resyncs += resync
@@ -116,22 +126,20 @@ class Feed:
             raise InvalidValue(f"XPath needs the type of {self.name}, which is not known here")
         return self.selector(xpath)
 
-    def subscribe(self, options: WatchOptions = ALL) -> Subscription:
-        subscription = Subscription(self, options)
-        self.subscriptions += (subscription,)
-        if self.state is not MISSING:
-            self._catch_up(subscription)
-        return subscription
+    def attach(self, subscriber: Subscriber) -> None:
+        self.subscriptions += (subscriber,)
 
-    def _catch_up(self, subscription: Subscription) -> None:
-        since = subscription.options.since
-        epoch, _, digits = (since or "").rpartition("-")
+    def detach(self, subscriber: Subscriber) -> None:
+        self.subscriptions = tuple(each for each in self.subscriptions if each is not subscriber)
+
+    def events_since(self, event_id: str) -> list[tuple[Event[Any], Any]] | None:
+        """Each later event with the state before it, or None if they are not all kept."""
+        epoch, _, digits = event_id.rpartition("-")
         known = epoch == self.epoch and digits.isascii() and digits.isdigit() and len(digits) < 19
         missed = self.revision - int(digits) if known else -1
         log = self._log or ()
         if not 0 <= missed <= len(log):
-            subscription.offer(self.snapshot(resync=since is not None), MISSING)
-            return
+            return None
         events, state = [], self.state
         for back in range(missed):
             time, verb, message, body, ops, held = log[-1 - back]
@@ -139,9 +147,7 @@ class Feed:
             event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, held)
             state = undo_all(state, ops)
             events.append((event, state))
-        subscription.resume_from(state, self.revision - missed)
-        for event, before in reversed(events):
-            subscription.offer(event, before)
+        return events[::-1]
 
     def close(self, reason: str, fault: Fault | None = None) -> None:
         """End every subscription, once it has delivered what it holds."""

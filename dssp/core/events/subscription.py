@@ -5,7 +5,7 @@ import logging
 import operator
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 from ..changes.edits import Op, diff, resolve, same, shape_at
 from ..model.clock import Timer
@@ -14,10 +14,9 @@ from ..model.frozen import MISSING, SEQUENCES
 from ..model.generic import WatchOptions
 from ..model.pointer import Path, parse_pointer
 from .event import Event
+from .feed import Feed
 
-if TYPE_CHECKING:
-    from .feed import Feed
-
+ALL = WatchOptions()
 _QUEUE_BYTES = 32 * 2**20
 _KINDS = {"replace": "changed", "add": "created", "remove": "deleted"}
 
@@ -25,10 +24,14 @@ _KINDS = {"replace": "changed", "add": "created", "remove": "deleted"}
 class Subscription:
     """An async iterator of events: the whole state, then each change, or a marked resync.
 
+    Filters apply in two stages. `offer` selects by path, message and kind as an event is queued.
+    `take` thins by XPath, deadband and rate as it leaves, since those depend on what was delivered.
+    A full queue is emptied, and the next event is then the whole state.
+
     Servers that batch use `take` and `wait`, or `on_ready`. Whoever made it must `close` it.
     """
 
-    def __init__(self, feed: "Feed", options: WatchOptions) -> None:
+    def __init__(self, feed: Feed, options: WatchOptions = ALL) -> None:
         self.feed = feed
         self.options = options
         self.ended: str | None = None  # why: "closed", "dropped", "expired", "count", "failed"
@@ -69,8 +72,21 @@ class Subscription:
         if duration is not None:
             self._expiry = self.feed.clock.call_later(duration, lambda: self.end("expired"))
 
-    def resume_from(self, state: Any, revision: int) -> None:
-        self._delivered, self._revision = state if self._thins else MISSING, revision
+    def start(self) -> Self:
+        """Join the feed, from the event after `options.since` or else from the whole state."""
+        feed, since = self.feed, self.options.since
+        feed.attach(self)
+        if feed.state is MISSING:  # a mirror that has yet to hear from its service
+            return self
+        if (missed := feed.events_since(since or "")) is None:
+            self.offer(feed.snapshot(resync=since is not None), MISSING)
+            return self
+        self._revision = feed.revision - len(missed)
+        if self._thins:
+            self._delivered = missed[0][1] if missed else feed.state
+        for event, before in missed:
+            self.offer(event, before)
+        return self
 
     def offer(self, event: Event[Any], before: Any) -> None:
         """Called by the publisher, so it does little and never waits."""
@@ -226,7 +242,7 @@ class Subscription:
         if self.ended is not None:
             return
         self.ended, self.fault = reason, fault
-        self.feed.subscriptions = tuple(s for s in self.feed.subscriptions if s is not self)
+        self.feed.detach(self)
         for timer in (self._pause, self._expiry):
             if timer:
                 timer.cancel()

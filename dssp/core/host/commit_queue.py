@@ -1,148 +1,116 @@
-"""Commits: numbering changes, and publishing them once they are safe on disk."""
+"""Publishing commits once they are safe on disk."""
 
 import asyncio
 import contextvars
 import logging
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
-from ..changes.draft import Draft
 from ..changes.edits import Op
-from ..changes.transient import lasting_shape, storable_ops
+from ..changes.transient import storable_ops
 from ..events.event import Event
 from ..model.control import ReleaseLease, TakeLease
 from ..model.faults import Fault, ServiceFailed
 from ..model.messages import Command, Stop
-
-if TYPE_CHECKING:
-    from .host import Host
+from ..model.shapes import Record
+from .revisions import Revisions
 
 _log = logging.getLogger("dssp")
 
+#: Done when a commit is on disk and published, or with the fault that kept it off the disk.
+Stored = asyncio.Future[Fault | None]
+
 
 class Change(NamedTuple):
-    host: "Host"
+    service: str
+    shape: Record
     ops: Sequence[Op]  # typed, with live and secret fields left out
 
 
-class Store(Protocol):
-    async def restore(self, host: "Host") -> Any:
-        """The state that a persisted service starts with. `host.head` is its initial one."""
+class _Commit(NamedTuple):
+    """Events that are published together."""
 
-    async def write(self, changes: Sequence[Change]) -> None:
-        """Return once all are on disk, in one transaction. One write is in flight at a time."""
-
-    async def forget(self, host: "Host") -> None:
-        """A persisted service was dropped."""
-
-
-class _Group(NamedTuple):
-    """Events that become visible together."""
-
-    events: Sequence[tuple["Host", Event[Any]]]
+    events: Sequence[tuple[Revisions, Event[Any]]]
     changes: Sequence[Change]
-    done: "asyncio.Future[Fault | None]"
+    done: Stored
 
 
 class CommitQueue:
-    """A service's `head` runs ahead of its feed while a write is on its way to disk.
+    """Commits wait here, in order. All that came in during one disk write share the next."""
 
-    Its next handler builds on the head, so writers share commits; readers see only the feed.
-    """
-
-    def __init__(self) -> None:
-        self.store: Store | None = None
-        self._queue: list[_Group] = []
+    def __init__(self, write: Callable[[Sequence[Change]], Awaitable[None]]) -> None:
+        self._write = write
+        self._queue: list[_Commit] = []
         self._flusher: asyncio.Task[None] | None = None
 
     def commit(
-        self, events: Sequence[tuple["Host", Event[Any]]], read: Iterable["Host"] = ()
-    ) -> "asyncio.Future[Fault | None] | None":
-        """Publish now, or return a future of the fault, if any, that kept the events off disk.
+        self, events: Sequence[tuple[Revisions, Event[Any]]], read: Iterable[Revisions] = ()
+    ) -> Stored | None:
+        """Queue the events, or publish them now and return None if there is nothing to wait for.
 
-        They also wait for the unpublished writes of the services whose heads were `read`.
+        They also wait for the unpublished commits of the services whose heads were `read`.
         """
         changes = [
-            Change(host, ops)
-            for host, event in events
-            if host.stored and (ops := storable_ops(host.type.state, event.ops))
+            Change(event.service, revisions.shape, ops)
+            for revisions, event in events
+            if revisions.stored and (ops := storable_ops(revisions.shape, event.ops))
         ]
-        if not changes and not any(h.unpublished for h in (*read, *(h for h, _ in events))):
-            for host, event in events:
-                host.feed.publish(event)
+        if not changes and not any(r.unpublished for r in (*read, *(r for r, _ in events))):
+            for revisions, event in events:
+                revisions.feed.publish(event)
             return None
         loop = asyncio.get_running_loop()
-        group = _Group(events, changes, loop.create_future())
-        for host, _ in events:
-            host.unpublished += 1
-        self._queue.append(group)
+        commit = _Commit(events, changes, loop.create_future())
+        for revisions, _ in events:
+            revisions.hold_back()
+        self._queue.append(commit)
         if self._flusher is None:
             self._flusher = loop.create_task(self._flush(), context=contextvars.Context())
-        return group.done
+        return commit.done
 
     async def settled(self) -> None:
-        """Until all that has been committed so far is on disk, or has failed."""
+        """Wait until all that has been committed so far is on disk, or has failed."""
         if self._queue:
             await asyncio.shield(self._queue[-1].done)
 
     async def _flush(self) -> None:
-        assert self.store is not None
-        while groups := self._queue[:]:
+        while commits := self._queue[:]:
             try:
-                if changes := [change for group in groups for change in group.changes]:
-                    await self.store.write(changes)
+                if changes := [change for commit in commits for change in commit.changes]:
+                    await self._write(changes)
             except Exception as error:
                 _log.error("a write was not stored: %s", error)
                 lost = ServiceFailed(f"the write was not stored, and not applied: {error}")
                 self._roll_back(error if isinstance(error, Fault) else lost)
                 continue
-            del self._queue[: len(groups)]
-            for group in groups:
-                for host, event in group.events:
-                    host.unpublished -= 1
-                    host.feed.publish(event)
-                _settle(group, None)
+            del self._queue[: len(commits)]
+            for commit in commits:
+                for revisions, event in commit.events:
+                    revisions.publish_held(event)
+                _settle(commit, None)
         self._flusher = None
 
     def _roll_back(self, fault: Fault) -> None:
         """Undo everything unpublished, since later writes built on the one that failed."""
-        groups, self._queue = self._queue, []
-        hosts = {host for group in groups for host, _ in group.events}
-        for host in hosts:
-            host.head, host.revision, host.unpublished = host.feed.state, host.feed.revision, 0
-            host.size = None
-        for group in groups:
-            for host, event in group.events:
-                _keep_readings(host, event)
-            stands = not group.changes and all(_needs_no_disk(*each) for each in group.events)
-            _settle(group, None if stands and group.events else fault)
-        for host in hosts:
-            writer = host.lock.writer
-            if host.guard is not None:
-                host.guard.retime()
-            elif writer is not None and (writer.task or writer.draft):
-                writer.interrupt(fault)  # it may have read what was just undone
+        commits, self._queue = self._queue, []
+        affected = {revisions for commit in commits for revisions, _ in commit.events}
+        for revisions in affected:
+            revisions.roll_back()
+        for commit in commits:
+            for revisions, event in commit.events:
+                revisions.keep_readings(event)
+            succeeds = not commit.changes and all(_needs_no_disk(*each) for each in commit.events)
+            _settle(commit, None if succeeds and commit.events else fault)
+        for revisions in affected:
+            revisions.rolled_back(fault)
 
 
-def _needs_no_disk(host: "Host", event: Event[Any]) -> bool:
+def _needs_no_disk(revisions: Revisions, event: Event[Any]) -> bool:
     """An event that changed nothing may have relied on the write that failed."""
     acted = isinstance(event.body, Command | Stop | TakeLease | ReleaseLease)
-    return host.stored and (acted or bool(event.ops))
+    return revisions.stored and (acted or bool(event.ops))
 
 
-def _keep_readings(host: "Host", event: Event[Any]) -> None:
-    shape = host.type.state
-    draft = Draft(shape, host.head)
-    for op in event.ops:
-        if lasting_shape(shape, op) is None and op.kind == "replace":
-            try:
-                draft.update(op.path, op.value)
-            except Fault:  # it lay in an entry that the failed write had added
-                continue
-    if draft.ops:
-        host.feed.publish(host.advance(draft))
-
-
-def _settle(group: _Group, fault: Fault | None) -> None:
-    if not group.done.done():
-        group.done.set_result(fault)
+def _settle(commit: _Commit, fault: Fault | None) -> None:
+    if not commit.done.done():
+        commit.done.set_result(fault)

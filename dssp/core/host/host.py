@@ -1,91 +1,83 @@
-"""The runtime's side of one service: its state, its turns and its tasks."""
+"""The runtime's side of one service."""
 
-import asyncio
-import contextvars
-import functools
+import contextlib
+import dataclasses
 import logging
-import threading
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 from ..changes.draft import Draft
-from ..events.event import Event, changed_fields
+from ..events.event import Event
 from ..events.feed import Feed
-from ..events.subscription import Subscription
+from ..events.subscription import ALL, Subscription
 from ..model import generic
-from ..model.call import LOCAL, Call
 from ..model.derive import record_of
-from ..model.faults import Fault, ServiceFailed, TooLarge
-from ..model.frozen import MISSING
-from ..model.generic import Request
+from ..model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService, Unreachable
 from ..model.messages import Notice
-from ..model.plain import weight
 from ..model.pointer import format_pointer
-from ..safety.stamping import Sender, sender, stamp_of
 from ..service.contract import Operation, ServiceType, operation_of, service_type
-from ..service.endpoint import Endpoint
-from ..service.partner import Partner
+from ..service.device import Device
 from ..service.service import Service
 from ..service.spec import Spec
-from .requests import serve
-from .transaction import FREE, READING, WRITING, Transaction, WriteLock, current
-
-if TYPE_CHECKING:
-    from ..node.node import Node
-    from ..safety.guard import Guard
-
-T = TypeVar("T")
-_SMALL = frozenset({float, int, bool, type(None)})
+from .commit_queue import Stored
+from .environment import Environment
+from .hooks import RequestHooks
+from .revisions import Revisions
+from .status import GOING_AWAY, NEXT, Status
+from .transaction import AUTOCOMMIT, READ_ONLY, WRITE, Transaction, at_once, current
+from .write_lock import WriteLock
 
 
-class Host(Endpoint):
-    """It outlives restarts of its service, so partners and subscribers stay attached."""
+class Host:
+    """A service's state, status and lock.
 
-    type: ServiceType
-    remote = False
+    It outlives the service object, which is made anew at each restart, so partners and subscribers
+    stay attached. `changed` tells the node of a change that the directory shows.
+    """
 
-    def __init__(self, node: "Node", spec: Spec, state: Any) -> None:
-        self.node = node
+    def __init__(
+        self, env: Environment, spec: Spec, state: Any, changed: Callable[["Host"], None]
+    ) -> None:
+        self.env = env
         self.spec = spec
         self.name = spec.name
-        self.clock = spec.clock or node.clock  # its service's own; subscribers keep the node's
-        self.type = service_type(spec.cls)
-        self.head = state  # the latest commit, which `feed` trails while it goes to disk
-        self.revision = 0
-        self.unpublished = 0
-        self.size: int | None = None
-        self.stored = False
+        self.clock = spec.clock or env.clock  # its service's own; subscribers keep the node's
+        self.type: ServiceType = service_type(spec.cls)
         self.feed = Feed(
             spec.name,
             self.type.state,
             state,
-            node.new_epoch(),
-            node.clock,
-            lambda expression: node.xpath(self.type, expression),
-            node.limits.queue_length,
+            env.new_id(),
+            env.clock,
+            lambda expression: env.xpath(self.type, expression),
+            env.limits.queue_length,
         )
-        self.status = "starting"  # then running, restarting, failed, stopping, stopped
+        self.revisions = Revisions(self.type.state, self.feed, self._rolled_back)
+        self.status: Status = "starting"
         self.problem: str | None = None  # what its device reports, or what its start waits for
         self.error: str | None = None  # why it last failed
         self.restarts = 0
         self.service: Service[Any] | None = None
-        self.guard: Guard | None = None
-        self.sender = Sender(self, self.feed.epoch)  # of `run()`, through every restart
+        self.hooks: RequestHooks | None = None
         self.lock = WriteLock()
-        self.lock.close(self)  # until it has started
-        self.readers: set[Transaction] | None = None
-        self.tasks: set[asyncio.Task[Any]] | None = None
+        self.lock.reserve(self)  # until it has started
         # Awaited while it stops, so that its last notifications go before DROP's response.
         self.on_closing: list[Callable[[], Awaitable[object]]] = []
+        self._readers: set[Transaction] | None = None
+        self._changed = changed
 
     @property
     def url(self) -> str:
-        return self.node.url_of(self.name)
+        return self.env.url_of(self.name)
 
     @property
     def token(self) -> str:
         """Its name among all nodes, for `Call.via`."""
-        return f"{self.name}@{self.node.id}"
+        return f"{self.name}@{self.env.id}"
+
+    @property
+    def head(self) -> Any:
+        return self.revisions.head
 
     @property
     def reachable(self) -> bool:
@@ -93,20 +85,18 @@ class Host(Endpoint):
 
     @property
     def sources(self) -> Sequence[str]:
+        """As for `Endpoint.sources`."""
         return self.spec.targets() if self.type.cls.delegates else ()
 
     @property
     def log(self) -> logging.Logger:
         return logging.getLogger(f"dssp.{self.name}")
 
-    def request(self, message: Request, call: Call) -> Coroutine[Any, Any, Any]:
-        return serve(self, message, call)
-
-    def subscribe(self, options: generic.WatchOptions) -> Subscription:
-        return self.feed.subscribe(options)
+    def subscribe(self, options: generic.WatchOptions = ALL) -> Subscription:
+        return Subscription(self.feed, options).start()
 
     def info(self) -> generic.ServiceInfo:
-        node, roles = self.node, {} if self.type.stand_in else self.type.partners
+        url_of, roles = self.env.url_of, {} if self.type.stand_in else self.type.partners
         given = dict(self.spec.partners)
         if self.spec.state_service:
             given["StateService"] = self.spec.state_service
@@ -114,9 +104,9 @@ class Host(Endpoint):
             service=self.url,
             contract=self.type.contract,
             contracts=self.type.contracts,
-            aliases=tuple(map(node.url_of, self.spec.aliases)),
+            aliases=tuple(map(url_of, self.spec.aliases)),
             partners={
-                role: node.url_of(to) if isinstance(to, str) else [node.url_of(t) for t in to]
+                role: url_of(to) if isinstance(to, str) else list(map(url_of, to))
                 for role, to in given.items()
             },
             partner_contracts={
@@ -127,166 +117,147 @@ class Host(Endpoint):
             stand_in=self.type.stand_in,
         )
 
+    # Its life cycle, which its supervisor drives.
+
+    def become(self, status: Status) -> None:
+        if status != self.status and status not in NEXT[self.status]:
+            raise RuntimeError(f"{self.name} cannot go from {self.status} to {status}")
+        self.status = status
+
+    def not_running(self) -> Fault:
+        """The fault for a request that finds it in another status."""
+        if self.status in GOING_AWAY:
+            return UnknownService(f"{self.name} has been dropped")
+        why = self.error or "try again"
+        return Unreachable(f"{self.name} is not running ({self.status}): {why}")
+
+    def attach(self, service: Service[Any] | None) -> None:
+        self.service = service
+
+    def set_hooks(self, hooks: RequestHooks | None) -> None:
+        self.hooks = hooks
+
     def report(self, problem: str | None) -> None:
         if problem != self.problem:
             self.problem = problem
-            self.node.changed(self)
+            self._changed(self)
+
+    def record_failure(self, error: str) -> None:
+        self.error = error
+        if issubclass(self.type.cls, Device):
+            self.change_at_once(health="failed", error=error)
+        self._changed(self)
+
+    def reset(self, state: Any, *, counted: bool) -> None:
+        """Prepare for a restart. One that is not `counted` leaves no trace of the failure."""
+        self.restarts += counted
+        self.problem, self.error = None, self.error if counted else None
+        self.revisions.reset(state)
+
+    def reconfigure(self, spec: Spec, state: Any) -> None:
+        """Prepare to start from another specification."""
+        self.become("starting")
+        self.spec, self.type = spec, service_type(spec.cls)
+        self.problem = self.error = None
+        self.revisions.start_from(self.type.state, state)
+
+    def show_partners(self, partners: Mapping[str, Sequence[str]]) -> None:
+        """For a built-in service that chooses its partners as it runs."""
+        self.spec = dataclasses.replace(self.spec, partners=partners)
+        self._changed(self)
+
+    # The handlers that are running.
+
+    def is_locked_by(self, transaction: Transaction) -> bool:
+        return self.lock.holder is transaction
+
+    @contextlib.contextmanager
+    def reading(self, transaction: Transaction) -> Iterator[None]:
+        """Count a handler that runs without the lock."""
+        readers = self._readers = self._readers or set()
+        if len(readers) >= self.env.limits.queue_length:
+            problem = f"{self.name} has {len(readers)} requests in hand (limit queue_length)"
+            raise InsufficientResources(problem, retry_after=1)
+        readers.add(transaction)
+        try:
+            yield
+        finally:
+            transaction.close()
+            readers.discard(transaction)
 
     def interrupt(self, fault: Fault) -> None:
-        """End every handler that is running."""
-        for turn in [*(self.readers or ()), *filter(None, [self.lock.writer])]:
-            turn.interrupt(fault)
+        for transaction in [*(self._readers or ()), *filter(None, [self.lock.writer])]:
+            transaction.interrupt(fault)
 
-    def view(self) -> Any:
-        turn = current.get()
-        if turn is None or turn.host is not self or not turn.open:
-            return self.head
-        if turn.draft is not None:
-            return turn.latest().state
-        return self.feed.state if turn.mode == READING else self.head
+    def _rolled_back(self, fault: Fault) -> None:
+        writer = self.lock.writer
+        if self.hooks is not None:
+            self.hooks.state_changed()
+        elif writer is not None and (writer.task or writer.draft):
+            writer.interrupt(fault)  # it may have read what was just undone
 
-    def _own_turn(self) -> Transaction | None:
-        """The handler that is calling, if changes made here belong to one."""
-        turn = current.get()
-        if turn is not None and turn.host is self and turn.open and turn.mode != FREE:
-            return turn
+    # The state, as the service's own code reads and changes it.
+
+    def handler(self) -> Transaction | None:
+        """The transaction of the calling code, if that is one of this service's handlers."""
+        found = current.get()
+        if found is not None and found.host is self and found.open and found.mode != AUTOCOMMIT:
+            return found
         return None
 
+    def view(self) -> Any:
+        """A handler sees its own changes, and a query only what has been published."""
+        transaction = current.get()
+        if transaction is None or transaction.host is not self or not transaction.open:
+            return self.revisions.head
+        if transaction.draft is not None:
+            return transaction.latest().state
+        return self.feed.state if transaction.mode == READ_ONLY else self.revisions.head
+
     def edit(self, message: str, what: Any) -> None:
-        turn = self._own_turn()
-        if turn is not None and turn.mode == READING:
+        """Stage a change in the calling handler's transaction, or else commit it at once."""
+        transaction, revisions = self.handler(), self.revisions
+        if transaction is not None and transaction.mode == READ_ONLY:
             raise ServiceFailed(
                 f"{self.name}: a Query or a Submit cannot change the state (DSSP 5.8, 5.11). "
                 "Derive its message from dssp.Update"
             )
-        if turn is None and threading.get_ident() != self.node.thread:
-            self.node.loop.call_soon_threadsafe(self.edit, message, what)
+        if transaction is None and self.env.off_loop():
+            self.env.loop.call_soon_threadsafe(self.edit, message, what)
             return
-        draft = Draft(self.type.state, self.head) if turn is None else turn.latest()
+        draft = transaction.latest() if transaction else Draft(revisions.shape, revisions.head)
         if message == "Update":
             draft.change(what)
         elif message == "DeleteEntry":
             draft.remove(what)
         else:
             draft.upsert(*what)
-        if turn is None and draft.ops and self.status != "stopped":
-            self.publish(self.advance(draft, *_own_request(message, what, draft)))
+        if transaction is None and draft.ops and self.status != "stopped":
+            self.publish(revisions.advance(draft, *_as_request(message, what, draft)))
 
-    def advance(
-        self,
-        draft: Draft,
-        operation: Operation | None = None,
-        body: Any = None,
-        limit: bool = False,
-    ) -> Event[Any]:
-        """Make a draft the head, and give it the next revision."""
-        ops, held = draft.ops, 0
-        for op in ops:
-            if type(op.value) not in _SMALL or type(op.old) not in _SMALL:
-                held, growth = self.measure(draft, limit)
-                if self.size is not None:
-                    self.size += growth
-                break
-        state = self.head = draft.state
-        revision = self.revision = self.revision + 1
-        verb, name = (
-            ("UPDATE", "Update") if operation is None else (operation.verb.name, operation.name)
-        )
-        if name == "Update":
-            body = changed_fields(state, ops)
-        elif name == "Replace":
-            body = state
-        elif limit:  # a request from outside may be large, however little it changes
-            held += weight(body)
-        feed = self.feed
-        return Event(
-            self.name, feed.epoch, revision, feed.clock.time(), verb, name, body, ops, state, held
-        )
-
-    def measure(self, draft: Draft, limit: bool) -> tuple[int, int]:
-        """The bytes that a draft's operations hold, and by how many the state grows."""
-        added = removed = 0
-        for _, path, value, old in draft.ops:
-            if type(value) not in _SMALL or type(old) not in _SMALL:
-                added += 0 if value is MISSING else weight(value) + len(path[-1])
-                removed += 0 if old is MISSING else weight(old) + len(path[-1])
-        if limit and added > removed:
-            if self.size is None:
-                self.size = weight(self.head)
-            if self.size + added - removed > (most := self.node.limits.state_bytes):
-                raise TooLarge(
-                    f"the state of {self.name} would pass {most} bytes (limit state_bytes)"
-                )
-        return added + removed, added - removed
-
-    def publish(self, event: Event[Any]) -> "asyncio.Future[Any] | None":
-        if self.stored or self.unpublished:
-            return self.node.commits.commit([(self, event)])
-        self.feed.publish(event)
-        return None
-
-    def reset(self, state: Any) -> None:
-        """Start again from a state, which subscribers get as a resync."""
-        self.head, self.size = state, None
-        self.revision += 1
-        feed, now = self.feed, self.node.clock.time()
-        feed.shape = self.type.state
-        feed.publish(Event.whole(self.name, feed.epoch, self.revision, now, state, resync=True))
-
-    def show_head(self) -> None:
-        """Publish a head that was set before a start."""
-        behind = self.head is not self.feed.state and not self.unpublished
-        if behind or self.feed.shape is not self.type.state:
-            self.reset(self.head)
+    def change_at_once(self, **fields: Any) -> None:
+        """A change that holds whatever becomes of the calling handler."""
+        at_once(self.env, lambda: self.edit("Update", fields))
 
     def announce(self, notice: Notice) -> None:
         notice = record_of(type(notice)).load(notice)
-        turn = self._own_turn()
-        if turn is not None and turn.mode == WRITING:
-            turn.notices += (notice,)
-        elif threading.get_ident() != self.node.thread:
-            self.node.loop.call_soon_threadsafe(self.announce, notice)
+        transaction = self.handler()
+        if transaction is not None and transaction.mode == WRITE:
+            transaction.announce(notice)
+        elif self.env.off_loop():
+            self.env.loop.call_soon_threadsafe(self.announce, notice)
         else:
-            self.revision += 1
-            stamp = self.name, self.feed.epoch, self.revision, self.node.clock.time()
-            what = "SUBMIT", type(notice).__name__, notice
-            self.publish(Event(*stamp, *what, (), self.head, weight(notice)))
+            self.publish(self.revisions.advance_by_notice(notice))
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
-        turn, context = current.get(), contextvars.Context()
-        if self.type.cls.delegates and turn is not None and turn.host is self and turn.call.caller:
-            context.run(current.set, Transaction(self, Call(turn.call.caller), FREE, None))
-        context.run(sender.set, self._sender_of_new_task())
-        task = self.node.loop.create_task(work, name=f"dssp:{self.name}", context=context)
-        if self.tasks is None:
-            self.tasks = set()
-        self.tasks.add(task)
-        task.add_done_callback(functools.partial(self._task_ended, self.service))
-        return task
-
-    def _sender_of_new_task(self) -> Sender:
-        if (handler := self._own_turn()) is not None:  # it carries on what was asked of that
-            return Sender(self, self.node.new_epoch(), stamp_of(handler).began)
-        spawner = sender.get()
-        return spawner if spawner is not None and spawner.host is self else self.sender
-
-    def _task_ended(self, service: Service[Any] | None, task: "asyncio.Task[Any]") -> None:
-        if self.tasks:
-            self.tasks.discard(task)
-        error = None if task.cancelled() else task.exception()
-        if error is not None and service is self.service:
-            self.node.supervisor.failed(self, error)
-
-    def find(self, name: str, contract: Any) -> Partner[Any]:
-        turn = current.get() if self.type.cls.delegates else None
-        caller = turn.call.caller if turn is not None and turn.host is self else None
-        if caller is not None and "://" in name:
-            caller.check_url(name)
-        kind = None if contract in (None, Service) else service_type(contract)
-        return Partner(self.node, name, kind, self, Call(caller) if caller else LOCAL)
+    def publish(self, event: Event[Any]) -> Stored | None:
+        revisions = self.revisions
+        if revisions.stored or revisions.unpublished:
+            return self.env.commits.commit([(revisions, event)])
+        self.feed.publish(event)
+        return None
 
 
-def _own_request(message: str, what: Any, draft: Draft) -> tuple[Operation | None, Any]:
+def _as_request(message: str, what: Any, draft: Draft) -> tuple[Operation | None, Any]:
     """The generic request that would have made a change that the service made itself."""
     if message == "Update":
         return None, None

@@ -1,8 +1,8 @@
-"""The life of one request at a service in this process."""
+"""The second half of a request's path: from the host to the reply. The router is the first."""
 
 import asyncio
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..changes.draft import Draft
 from ..changes.edits import resolve
@@ -13,56 +13,36 @@ from ..model.call import LOCAL, Call
 from ..model.faults import (
     ActionNotSupported,
     Fault,
-    InsufficientResources,
     InvalidValue,
     MessageNotSupported,
     Refused,
     ServiceFailed,
     Stale,
-    UnknownService,
     Unreachable,
 )
 from ..model.frozen import MISSING
 from ..model.generic import Request
-from ..model.messages import Message
+from ..model.messages import Stop
 from ..model.pointer import Path, parse_pointer
 from ..service.contract import Operation
-from .transaction import READING, WRITING, Transaction, current, is_stray
-
-if TYPE_CHECKING:
-    from .host import Host
-
-
-def identify(host: "Host", message: Request) -> Operation:
-    if isinstance(message, generic.Named):
-        return host.type.operation(message.name)
-    if not isinstance(message, Message):
-        raise TypeError(
-            f"{message!r} is not a message: send an instance of a dssp.Update or the like"
-        )
-    operation = host.type.by_class.get(type(message))
-    # A class of the same name from another module stands for it, as it would over the network.
-    return operation or host.type.operation(type(message).__name__, message.verb)
-
-
-def validate(operation: Operation, message: Request) -> Any:
-    if isinstance(message, generic.Named):
-        return operation.parse(message.body)
-    if type(message) is not operation.cls:
-        return operation.parse({name: getattr(message, name) for name in message.__struct_fields__})
-    if operation.cls is generic.UpdateFields or operation.cls is generic.ReplaceState:
-        return message  # checked against the state's own shape
-    return operation.request.load(message)
+from .host import Host
+from .status import COMING_UP
+from .transaction import READ_ONLY, WRITE, Transaction, current, is_stray
 
 
 async def serve(
-    host: "Host", message: Request, call: Call, changed: list[Path] | None = None
+    host: Host,
+    message: Request,
+    call: Call,
+    within: Transaction | None = None,
+    changed: list[Path] | None = None,
 ) -> Any:
-    """Answer a request. `changed` is told the paths that it wrote."""
+    """Answer a request, `within` a batch's transaction if given. `changed` gets what it wrote."""
+    # 1. Check the message.
     operation = host.type.by_class.get(type(message))  # type: ignore[arg-type]
     if operation is None or operation.generic:
-        operation = operation or identify(host, message)
-        request = validate(operation, message)
+        operation = operation or host.type.operation_for(message)
+        request = operation.validate(message)
     else:
         request = operation.request.checked(message)  # type: ignore[arg-type]
     parent = current.get()
@@ -71,212 +51,170 @@ async def serve(
             f"{parent.host.name} sends {operation.name} to {host.name}, which cannot be undone, "
             "so it cannot be part of an atomic batch"
         )
+
+    # 2. Answer what needs no lock and no commit. A batch has the lock, and commits at its end.
+    if within is not None:
+        if operation.generic and operation.verb.safe:
+            return _read(host, within.latest().state, request)
+        return await _execute(host, within, operation, request)
     if not operation.verb.generates_event:
         if operation.generic:
             return await _answer(host, request, call)
-        return await _run_beside(host, operation, request, Transaction(host, call, READING, parent))
-    turn, turnstile, guard = Transaction(host, call, WRITING, parent), host.lock, host.guard
-    arrival = guard.arrive(turn, request) if guard else None
-    if turnstile.holder is None:
-        turnstile.holder = turn
-    else:
-        await wait_for_turn(turn, bounded=not (arrival and arrival.stops))
+        return await _query(host, Transaction(host, call, READ_ONLY, parent), operation, request)
+
+    # 3. Take the write lock. A Stop has acted by then, and is never refused for a full queue.
+    transaction, hooks = Transaction(host, call, WRITE, parent), host.hooks
+    arrival = hooks.arrive(transaction, request) if hooks else None
+    if not host.lock.try_acquire(transaction):
+        await wait_for_lock(host, transaction, bounded=not (hooks and isinstance(request, Stop)))
+
+    # 4. Run the handler, and commit what it changed.
     try:
-        if guard and arrival:
-            guard.begin(turn, request, arrival)
-        reply = await execute(turn, operation, request)
-        draft = turn.latest()
-        stored = host.publish(host.advance(draft, operation, request, call.caller is not None))
+        if hooks and arrival:
+            hooks.begin(transaction, request, arrival)
+        reply = await _execute(host, transaction, operation, request)
+        draft = transaction.latest()
+        limit = None if call.caller is None else host.env.limits.state_bytes
+        stored = host.publish(host.revisions.advance(draft, operation, request, limit))
     except BaseException as error:
-        turn.open = False
-        if guard:
-            guard.abandon(turn, request, error)
+        transaction.close()
+        if hooks:
+            hooks.failed(transaction, request, error)
         raise
     else:
-        if guard:
-            guard.succeed(turn, request)
+        if hooks:
+            hooks.committed(transaction, request)
     finally:
-        turnstile.release(turn)
-    turn.open = False
-    if turn.notices:
-        finish(turn)
-    if turn.before_reply is not None:
-        await turn.before_reply()
+        host.lock.release(transaction)
+    transaction.close()
+    for notice in transaction.notices:
+        host.announce(notice)
+
+    # 5. Reply, once the change is on disk.
+    if transaction.before_reply is not None:
+        await transaction.before_reply()
     if stored is not None and (fault := await asyncio.shield(stored)):
         if operation.generic:
-            await take_back(host, draft)
+            await undo_write(host, draft)
         raise fault
     if changed is not None:
         changed += [op.path for op in draft.ops]
     return reply
 
 
-async def wait_for_turn(turn: Transaction, *, bounded: bool = True) -> None:
-    host, kind = turn.host, turn.host.type
-    await host.lock.wait(turn, bounded=bounded)
+async def wait_for_lock(host: Host, transaction: Transaction, *, bounded: bool = True) -> None:
+    kind = host.type
+    await host.lock.acquire(transaction, bounded=bounded)
+    fault = transaction.interruption
     if host.type is not kind:
-        turn.interruption = Unreachable(f"{host.name} was replaced while the request waited")
-    if turn.interruption is not None:  # before its handler has begun
-        host.lock.release(turn)
-        raise turn.interruption
+        fault = Unreachable(f"{host.name} was replaced while the request waited")
+    if fault is not None:
+        host.lock.release(transaction)
+        raise fault
 
 
-async def take_back(host: "Host", draft: Draft) -> None:
-    """Tell an `on_write` that has seen a draft that it was not committed after all."""
-    service = host.service
-    if service is None or not (host.type.has_write_hook and draft.ops):
-        return
-    turn = Transaction(host, LOCAL, WRITING, current.get())  # what the hook changes in it is let go
-    token = current.set(turn)
-    try:
-        await host.lock.wait(turn, bounded=False, first=True)
-        if host.service is service:
-            await service.on_write(draft.state, host.head)
-    except Exception:
-        host.log.exception("%s failed to take back a write", host.name)
-    finally:
-        current.reset(token)
-        turn.open = False
-        if host.guard is not None:
-            host.guard.halt("a write was taken back", failure=True)
-        host.lock.release(turn)
-
-
-def finish(turn: Transaction) -> None:
-    """Close a turn that has committed, and send the notices that it held back."""
-    turn.open = False
-    for notice in turn.notices:
-        turn.host.announce(notice)
-
-
-def check_ready(host: "Host", call: Call) -> None:
-    if host.status not in ("running", "starting", "restarting"):
-        raise not_running(host)
-    if call.deadline is not None and host.node.clock.now() > call.deadline:
-        raise Refused(f"the request reached {host.name} after its time, and was not applied")
-    if call.if_match is not None and f"{host.feed.epoch}-{host.revision}" not in call.if_match:
-        raise Stale(
-            f"{host.name} has changed, and is now at revision {host.revision}: GET it again"
-        )
-
-
-def not_running(host: "Host") -> Fault:
-    if host.status in ("stopping", "stopped"):
-        return UnknownService(f"{host.name} has been dropped")
-    return Unreachable(f"{host.name} is not running ({host.status}): {host.error or 'try again'}")
-
-
-async def execute(turn: Transaction, operation: Operation, request: Any) -> Any:
-    """Run a handler, or a generic write and its hook, in a turn."""
-    host, call = turn.host, turn.call
+async def _execute(host: Host, transaction: Transaction, operation: Operation, request: Any) -> Any:
+    """Run a handler, or a generic write and `on_write`, in a transaction."""
+    call, service = transaction.call, host.service
     if host.status != "running" or call.deadline is not None or call.if_match is not None:
-        check_ready(host, call)
-    service = host.service
+        _check_ready(host, call)
     if service is None:
-        raise not_running(host)
-    turn.task = asyncio.current_task()
-    token = current.set(turn)
+        raise host.not_running()
+    transaction.begin_handler()
+    token = current.set(transaction)
     try:
         if operation.generic:
-            reply = await _write(turn, request)
+            reply = await _write(host, transaction, request)
         elif operation.handler is None:
             raise MessageNotSupported(f"{host.type.name} does not implement {operation.name}")
         else:
             # From the class, since a partner or an attribute may have the handler's name.
             reply = await getattr(type(service), operation.handler)(service, request)
             if reply is not None or operation.reply is not None:
-                reply = _checked_reply(operation, reply)
+                reply = operation.checked_reply(reply)
     except (Exception, asyncio.CancelledError, SystemExit) as error:
-        _raise_as_fault(turn, operation, error)
-        raise
+        transaction.end_handler(error)
+        if isinstance(error, Fault | asyncio.CancelledError) and not is_stray(error):
+            raise
+        host.log.error("%s failed in %s", host.name, operation.name, exc_info=error)
+        problem = f"{host.name} failed in {operation.name}: {type(error).__name__}: {error}"
+        raise ServiceFailed(problem) from error
     finally:
         current.reset(token)
-    if turn.interruption is not None:
-        _raise_as_fault(turn, operation, None)
-    turn.task = None
+    transaction.end_handler(None)
     return reply
 
 
-def _checked_reply(operation: Operation, reply: Any) -> Any:
-    if operation.reply is None:
-        name, verb = operation.name, operation.verb.name.title()
-        raise TypeError(
-            f"the handler returned a value, but {name} has no reply. "
-            f"Declare one, as in `class {name}(dssp.{verb}[{type(reply).__name__}])`"
-        )
-    try:
-        return operation.reply.load(reply)
-    except Fault as fault:
-        raise TypeError(f"the reply to {operation.name} is wrong: {fault}") from None
+def _check_ready(host: Host, call: Call) -> None:
+    revision = host.revisions.revision
+    if host.status != "running" and host.status not in COMING_UP:
+        raise host.not_running()
+    if call.deadline is not None and host.env.clock.now() > call.deadline:
+        raise Refused(f"the request reached {host.name} after its time, and was not applied")
+    if call.if_match is not None and f"{host.feed.epoch}-{revision}" not in call.if_match:
+        raise Stale(f"{host.name} has changed, and is now at revision {revision}: GET it again")
 
 
-def _raise_as_fault(turn: Transaction, operation: Operation, error: BaseException | None) -> None:
-    """Raise what the caller should see, unless that is `error` itself."""
-    task, turn.task = turn.task, None
-    # With no task, the handler was halted by its own call, so how it then failed is its own.
-    if turn.interruption is not None and (task is not None or error is None):
-        if task is not None and task.uncancel() and isinstance(error, asyncio.CancelledError):
-            return  # somebody else cancelled the caller as well
-        raise turn.interruption from None
-    if not isinstance(error, Fault | asyncio.CancelledError) or is_stray(error):
-        turn.host.log.error("%s failed in %s", turn.host.name, operation.name, exc_info=error)
-        problem = f"{turn.host.name} failed in {operation.name}: {type(error).__name__}: {error}"
-        raise ServiceFailed(problem) from error
-
-
-async def _write(turn: Transaction, request: Any) -> Any:
-    host = turn.host
+async def _write(host: Host, transaction: Transaction, request: Any) -> Any:
     # REPLACE leaves alone what is not writable, even if that is everything.
     if not host.type.writable and type(request) is not generic.ReplaceState:
         raise ActionNotSupported(f"{host.name} has no writable field: send one of its messages")
-    staged = turn.latest()
+    staged = transaction.latest()
     old = staged.state
     draft, reply = write(host.type.state, old, request)
-    if host.guard is not None:
-        host.guard.writing(turn, draft.ops)
-    host.measure(draft, turn.call.caller is not None)
-    # Staged first, so that the hook can add to the write, or correct it, with change().
-    staged.state = draft.state
-    staged.ops += draft.ops
+    if host.hooks is not None:
+        host.hooks.writing(transaction, draft.ops)
+    if transaction.call.caller is not None:
+        host.revisions.measure(draft, host.env.limits.state_bytes)
+    staged.extend(draft)  # first, so that `on_write` can add to it or correct it with change()
     if host.type.has_write_hook and draft.ops:
         assert host.service is not None
         await host.service.on_write(old, draft.state)
     return reply
 
 
-async def _run_beside(host: "Host", operation: Operation, request: Any, turn: Transaction) -> Any:
-    if host.status in ("starting", "restarting") and host.lock.holder is not None:
-        await wait_for_turn(turn)
-        host.lock.release(turn)
-    if host.readers is None:
-        host.readers = set()
-    if len(host.readers) >= host.node.limits.queue_length:
-        problem = f"{host.name} has {len(host.readers)} requests in hand (limit queue_length)"
-        raise InsufficientResources(problem, retry_after=1)
-    host.readers.add(turn)
+async def undo_write(host: Host, draft: Draft) -> None:
+    """Call `on_write` in reverse, for a draft that it has seen but that was not committed."""
+    service = host.service
+    if service is None or not (host.type.has_write_hook and draft.ops):
+        return
+    transaction = Transaction(host, LOCAL, WRITE, current.get())  # which never commits
+    token = current.set(transaction)
     try:
-        return await execute(turn, operation, request)
+        await host.lock.acquire(transaction, bounded=False, first=True)
+        if host.service is service:
+            await service.on_write(draft.state, host.head)
+    except Exception:
+        host.log.exception("%s failed to take back a write", host.name)
     finally:
-        turn.open = False
-        host.readers.discard(turn)
+        current.reset(token)
+        transaction.close()
+        if host.hooks is not None:
+            host.hooks.write_undone()
+        host.lock.release(transaction)
 
 
-async def _answer(host: "Host", request: Any, call: Call) -> Any:
+async def _query(host: Host, transaction: Transaction, operation: Operation, request: Any) -> Any:
+    """A handler that changes no state runs beside the others, once the service has started."""
+    if host.status in COMING_UP and host.lock.holder is not None:
+        await wait_for_lock(host, transaction)
+        host.lock.release(transaction)
+    with host.reading(transaction):
+        return await _execute(host, transaction, operation, request)
+
+
+async def _answer(host: Host, request: Any, call: Call) -> Any:
     """The generic requests that change no state."""
-    if isinstance(request, generic.Drop):
-        if host.status != "failed":
-            check_ready(host, call)
-        return await host.node.drop(host.name)
+    if isinstance(request, generic.Drop) and host.status != "failed":
+        _check_ready(host, call)
+    if isinstance(request, generic.Drop | generic.Subscribe):
+        return await host.env.answer(host.name, request, call)
     if isinstance(request, generic.Select) and request.path is None and request.xpath is not None:
         return tuple(await host.feed.selection(request.xpath).start(host.feed.state))
-    if not isinstance(request, generic.Subscribe):
-        return read(host, host.feed.state, request)
-    if host.node.subscribe_handler is None:
-        raise ActionNotSupported("this node serves no URLs: subscribe with watch()")
-    return await host.node.subscribe_handler(host, request, call)
+    return _read(host, host.feed.state, request)
 
 
-def read(host: "Host", state: Any, request: Any) -> Any:
+def _read(host: Host, state: Any, request: Any) -> Any:
     if isinstance(request, generic.Get):
         return state
     if isinstance(request, generic.Lookup):

@@ -209,6 +209,12 @@ def is_due_to_stop(error: BaseException) -> bool:
     return any(isinstance(f, EmergencyStopped) or f.cause == "stop" for f in faults_behind(error))
 
 
+def describe(error: BaseException | str) -> str:
+    """An error as one line of text, for a state's field."""
+    text = str(error) if isinstance(error, Fault | str) else f"{type(error).__name__}: {error}"
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def suggest(name: str, known: Iterable[str], what: str = "Known") -> str:
     """The end of a sentence about a mistaken name: its near match, or else the choices."""
     names = list(known)

@@ -24,6 +24,8 @@ class _Outcome:
 
 
 class IdempotencyCache:
+    """A repeat of a key waits for the first request, then gets the same reply or fault."""
+
     def __init__(self) -> None:
         self._kept: OrderedDict[tuple[str, str], _Outcome] = OrderedDict()
         self._bytes = 0
@@ -51,7 +53,7 @@ class IdempotencyCache:
             outcome.reply = await work()
             self._keep(outcome)
         except Fault as fault:
-            # A request that was turned away before it ran is worth trying again.
+            # A request that was refused before it ran is worth trying again.
             if fault.maybe_applied or not isinstance(fault, InsufficientResources | Unreachable):
                 outcome.problem = fault.to_json()
                 self._keep(outcome)

@@ -1,117 +1,185 @@
-"""Making one instance of a service on its host, and ending it."""
+"""One service object, from its construction to its `on_stop`."""
 
 import asyncio
 import contextvars
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from typing import Any
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
 
-from msgspec.structs import replace
-
-from ..changes.transient import without_live
 from ..host.host import Host
-from ..host.transaction import Transaction, current, is_stray
-from ..model.faults import Fault, InvalidValue, ServiceFailed, standard_class
-from ..model.generic import Get
-from ..model.plain import plain
-from ..safety.stamping import sender
-from ..service.contract import PartnerRole, ServiceType, service_type
+from ..host.stamping import Sender, sender
+from ..host.transaction import AUTOCOMMIT, Transaction, current, detach, is_stray
+from ..model.call import LOCAL, Call, Caller
+from ..model.control import ReleaseLease, TakeLease
+from ..model.faults import InvalidValue, ServiceFailed, describe
+from ..model.messages import Notice
+from ..service.contract import PartnerRole, service_type
 from ..service.device import Actuator
 from ..service.partner import Partner
 from ..service.service import Service
-from ..service.spec import Spec
+from .route import Route
+from .router import Router
+from .time_limit import TimeLimit
+
+T = TypeVar("T")
 
 
-def initial_state(spec: Spec) -> Any:
-    kind = service_type(spec.cls)
-    return before_start(kind, kind.state.load({} if spec.state is None else spec.state))
+class Instance:
+    """The node as a service object sees it. A restart makes a new one, on the same host.
 
+    It owns the object's tasks, and tells `failed` if one raises. Once it has ended, whatever
+    threads and timers the object has left behind no longer reach the state.
+    """
 
-def before_start(kind: ServiceType, state: Any) -> Any:
-    """A state as its service starts from it: with no command in force, and no reading."""
-    state = without_live(kind.state, state)
-    unread = kind.cls._dssp_until_started(state)
-    return replace(state, **unread) if unread else state
+    def __init__(
+        self, router: Router, host: Host, main: Sender, failed: Callable[[BaseException], None]
+    ) -> None:
+        self.name, self.clock = host.name, host.clock
+        self.router, self.host = router, host
+        self._sender = main
+        self._failed = failed
+        self._tasks: set[asyncio.Task[Any]] | None = None
+        self._ending: asyncio.Task[None] | None = None
+        self._ended = False
 
-
-def describe(error: BaseException) -> str:
-    text = str(error) if isinstance(error, Fault) else f"{type(error).__name__}: {error}"
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
-def detach(work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
-    """A task that is no part of the handler that starts it."""
-    return asyncio.create_task(work, context=contextvars.Context())
-
-
-async def bring_up(host: Host, turn: Transaction) -> Service[Any]:
-    """Make the instance and run its `on_start`, in the turn that keeps requests waiting."""
-    token = current.set(turn)
-    sender.set(host.sender)
-    try:
-        if host.status == "starting":
-            await _load_state(host)
-        service = _instantiate(host)
+    async def start(self) -> None:
+        """Make the service object, give it its partners, and run its `on_start`."""
+        kind, cls = self.host.type, self.host.type.cls
+        if issubclass(cls, Actuator) and cls.make_safe is Actuator.make_safe:
+            raise InvalidValue(f"{cls.__name__} is an actuator, so it must implement make_safe()")
+        service = cls.__new__(cls)
+        members = {} if kind.stand_in else {r.name: self._link(r) for r in kind.partners.values()}
+        for name, value in {"_dssp_runtime": self, **members}.items():
+            setattr(service, name, value)
+        service.__init__()  # type: ignore[misc]
+        self.host.attach(service)
         await service.on_start()
-        service._dssp_started()
-    except (Exception, SystemExit, asyncio.CancelledError) as error:
-        if isinstance(error, asyncio.CancelledError) and not is_stray(error):
-            raise
-        if not isinstance(error, Fault | OSError | ImportError):
-            host.log.error("%s failed to start", host.name, exc_info=error)
-        kind = standard_class(error) if isinstance(error, Fault) else ServiceFailed
-        raise kind(f"{host.name} failed to start: {describe(error)}") from error
-    finally:
-        current.reset(token)
-    return service
+        service._dssp_started(cls.run is not Service.run or bool(self._tasks))
+
+    def _link(self, role: PartnerRole) -> Any:
+        names = self.host.spec.partners_in(role.name)
+        partners: list[Any] = [
+            Partner(Route(self.router, to, role.kind, self.host)) for to in names
+        ]
+        if not partners and not role.optional:
+            raise InvalidValue(f"its partner {role.name}, a {role.cls.__name__}, is not given")
+        return partners if role.many else partners[0] if partners else None
+
+    def begin_run(self) -> None:
+        if (service := self.host.service) and type(service).run is not Service.run:
+            self.spawn(_run(service))
+
+    async def end(self, reason: str, limit: TimeLimit) -> None:
+        """Reserve the write lock first. It ends once, however many ask, and even if they cancel."""
+        if not self._ended and self.host.service is not None:
+            self._ending = self._ending or detach(self._end(self.host.service, reason, limit))
+            await asyncio.shield(self._ending)
+
+    async def _end(self, service: Service[Any], reason: str, limit: TimeLimit) -> None:
+        host = self.host
+        if guard := self.router.safety.guards.get(host):
+            guard.halt(reason, failure=True)
+            guard.leases.clear(reason)
+        tasks = self._cancel_tasks()
+        # A write that is running may finish. A query may be a long poll, so it is not waited for.
+        if host.lock.writer:
+            await limit.wait(host, "a handler", _writer_done(host))
+        host.interrupt(ServiceFailed(f"{host.name} stopped before it had answered"))
+        host.lock.evict()
+        if tasks:
+            await limit.wait(host, "a task", asyncio.wait(tasks))
+        if type(service).on_stop is not Service.on_stop:
+            await limit.wait(host, "on_stop", _stop(service))
+        self._cancel_tasks()
+        self._ended = True
+        host.attach(None)
+
+    def _cancel_tasks(self) -> set[asyncio.Task[Any]]:
+        tasks, self._tasks = self._tasks or set(), None
+        for task in tasks:
+            task.cancel()
+        return tasks
+
+    # What the service object calls.
+
+    @property
+    def log(self) -> logging.Logger:
+        return self.host.log
+
+    def view(self) -> Any:
+        return self.host.view()
+
+    def edit(self, message: str, what: Any) -> None:
+        if not self._ended:
+            self.host.edit(message, what)
+
+    def announce(self, notice: Notice) -> None:
+        if not self._ended:
+            self.host.announce(notice)
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        context = contextvars.Context()
+        if caller := self._acting_for():
+            context.run(current.set, Transaction(self.host, Call(caller), AUTOCOMMIT, None))
+        context.run(sender.set, self._sender.for_new_task())
+        task = self.router.loop.create_task(work, name=f"dssp:{self.name}", context=context)
+        self._tasks = self._tasks or set()
+        self._tasks.add(task)
+        task.add_done_callback(self._task_ended)
+        if self._ended:
+            task.cancel()
+        return task
+
+    def _task_ended(self, task: asyncio.Task[Any]) -> None:
+        if self._tasks:
+            self._tasks.discard(task)
+        error = None if task.cancelled() else task.exception()
+        if error is not None and not self._ended:
+            self._failed(error)
+
+    def find(self, name: str, contract: Any) -> Route:
+        if (caller := self._acting_for()) and "://" in name:
+            caller.check_url(name)
+        kind = None if contract in (None, Service) else service_type(contract)
+        return Route(self.router, name, kind, self.host, Call(caller) if caller else LOCAL)
+
+    def _acting_for(self) -> Caller | None:
+        """The caller whose rights the calling code has, if this service delegates."""
+        handler = current.get() if self.host.type.cls.delegates else None
+        return handler.call.caller if handler is not None and handler.host is self.host else None
+
+    def report(self, problem: str | None) -> None:
+        """A device says that it has failed or, with None, that it is back. From any thread."""
+        problem = problem and describe(problem)
+        if problem != self.host.problem or self.host.env.off_loop():
+            self.router.at_once(lambda: self._report(problem))
+
+    def _report(self, problem: str | None) -> None:
+        if problem == self.host.problem or self._ended:
+            return
+        self.host.report(problem)
+        if problem is None:
+            self.log.info("%s is back", self.name)
+        else:
+            if guard := self.router.safety.guards.get(self.host):
+                guard.halt(problem, failure=True)
+            self.log.warning("%s: %s", self.name, problem)
+        self.edit(
+            "Update", {"health": "ok" if problem is None else "failed", "error": problem or ""}
+        )
+
+    def halt(self, reason: str) -> None:
+        if not self._ended and (guard := self.router.safety.guards.get(self.host)):
+            guard.halt_itself(reason)
+
+    def take_lease(self, request: TakeLease) -> None:
+        self.router.safety.guards[self.host].take_lease(request)
+
+    def release_lease(self, request: ReleaseLease) -> None:
+        self.router.safety.guards[self.host].leases.release(request.holder)
 
 
-async def _load_state(host: Host) -> None:
-    node, spec, shape = host.node, host.spec, host.type.state
-    if elsewhere := [target for target in spec.targets() if target not in node.hosts]:
-        roles = host.type.partners.values()
-        kinds = {target: _kind(role) for role in roles for target in _targets(host, role)}
-        for target in () if host.type.stand_in else elsewhere:
-            await node.endpoint(target, kinds.get(target)).ready(host.report)
-    host.report(None)
-    if spec.state_service is not None:
-        given = plain(await node.request(spec.state_service, Get()))
-        host.head = before_start(host.type, shape.load(given, True))
-    if spec.persist and node.commits.store is not None:
-        host.head = before_start(host.type, await node.commits.store.restore(host))
-        host.stored = True
-    host.show_head()
-
-
-def _instantiate(host: Host) -> Service[Any]:
-    cls = host.type.cls
-    if issubclass(cls, Actuator) and cls.make_safe is Actuator.make_safe:
-        raise InvalidValue(f"{cls.__name__} is an actuator, so it must implement make_safe()")
-    service = cls.__new__(cls)
-    service._dssp_host = host
-    for role in () if host.type.stand_in else host.type.partners.values():
-        setattr(service, role.name, _link(host, role))
-    service.__init__()  # type: ignore[misc]
-    host.service = service
-    return service
-
-
-def _kind(role: PartnerRole) -> ServiceType | None:
-    return None if role.cls is Service else role.type
-
-
-def _targets(host: Host, role: PartnerRole) -> Sequence[str]:
-    given = host.spec.partners.get(role.name, ())
-    return [given] if isinstance(given, str) else given
-
-
-def _link(host: Host, role: PartnerRole) -> Any:
-    partners: list[Any] = [Partner(host.node, to, _kind(role), host) for to in _targets(host, role)]
-    if not partners and not role.optional:
-        raise InvalidValue(f"its partner {role.name}, a {role.cls.__name__}, is not given")
-    return partners if role.many else partners[0] if partners else None
-
-
-async def run(service: Service[Any]) -> None:
+async def _run(service: Service[Any]) -> None:
     """`run()`, which must not end unnoticed or take the node with it."""
     try:
         await service.run()
@@ -119,55 +187,6 @@ async def run(service: Service[Any]) -> None:
         if isinstance(error, SystemExit) or is_stray(error):
             raise ServiceFailed(f"run() raised {describe(error)}") from error
         raise
-
-
-class Teardown:
-    """Ends each instance once, however many ask, and waits for nothing without a limit."""
-
-    def __init__(self) -> None:
-        self.deadline = float("inf")  # of the whole shutdown, on the loop's clock
-        self._under_way: dict[Host, asyncio.Task[None]] = {}
-
-    async def take_down(self, host: Host, reason: str) -> None:
-        """End the work of a service whose turnstile is closed, even if cancelled."""
-        if host.service is None:
-            return
-        if host not in self._under_way:
-            self._under_way[host] = detach(self._take_down(host, host.service, reason))
-        await asyncio.shield(self._under_way[host])
-
-    async def _take_down(self, host: Host, service: Service[Any], reason: str) -> None:
-        if host.guard is not None:
-            host.guard.halt(reason, failure=True)
-            host.guard.leases.clear(reason)
-        tasks, host.tasks = host.tasks or set(), None
-        for task in tasks:
-            task.cancel()
-        # A write in hand may finish. A query may be a long poll, so it is not waited for.
-        if host.lock.writer:
-            await self.bounded(host, "a handler", lambda: _writer_done(host))
-        host.interrupt(ServiceFailed(f"{host.name} stopped before it had answered"))
-        host.lock.evict()
-        if tasks:
-            await self.bounded(host, "a task", lambda: asyncio.wait(tasks))
-        if type(service).on_stop is not Service.on_stop:
-            await self.bounded(host, "on_stop", lambda: _stop(service))
-        for task in host.tasks or ():
-            task.cancel()
-        service._dssp_ended, host.service = True, None
-        del self._under_way[host]
-
-    async def bounded(self, host: Host, what: str, work: Callable[[], Awaitable[object]]) -> None:
-        """Wait for a limited time, even for work that swallows its cancellation."""
-        left = self.deadline - host.node.loop.time()
-        seconds = max(0.05, min(host.node.limits.stop_seconds, left))
-        task = asyncio.ensure_future(work())
-        await asyncio.wait([task], timeout=seconds)
-        if not task.done():
-            task.cancel()
-            host.log.warning("%s: gave up waiting for %s after %.2g s", host.name, what, seconds)
-        elif not task.cancelled() and task.exception():
-            host.log.error("%s failed in %s", host.name, what, exc_info=task.exception())
 
 
 async def _stop(service: Service[Any]) -> None:

@@ -1,150 +1,110 @@
-"""A node: the services of one process, and the one door that requests come in by."""
+"""A node: the services of one process."""
 
 import asyncio
-import itertools
-import secrets
-import threading
-import time
-from collections.abc import Awaitable, Callable, Iterable
-from typing import Any, TypeGuard
-from urllib.parse import quote, unquote
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import Any, cast
 
-from msgspec.structs import replace
-
-from ..events.feed import ALL, Selection
-from ..events.subscription import Subscription
-from ..host.commit_queue import CommitQueue
+from ..events.feed import Selection
+from ..host.commit_queue import Change, CommitQueue
+from ..host.environment import Environment
 from ..host.host import Host
-from ..host.requests import serve
-from ..host.transaction import Transaction, current
-from ..model.call import LOCAL, Call, Caller
+from ..host.transaction import Transaction, current, detach
+from ..model.call import LOCAL, Call
 from ..model.clock import Clock
-from ..model.faults import (
-    DuplicateEntry,
-    Fault,
-    InsufficientResources,
-    InvalidValue,
-    Refused,
-    UnknownService,
-    Unreachable,
-    suggest,
-)
-from ..model.generic import Named, Request, Subscribe, Subscribed, WatchOptions
+from ..model.faults import ActionNotSupported, Fault, InsufficientResources, InvalidValue, Refused
+from ..model.generic import Drop, Subscribe, Subscribed
 from ..model.limits import Limits
-from ..model.plain import fingerprint
-from ..model.pointer import Path
 from ..safety.safety import Safety
-from ..safety.stamping import new_stamp, note_command
-from ..safety.tracking import CANCEL, PROGRESS, Tracker
 from ..safety.watchdog import Watchdog
 from ..service.contract import ServiceType
-from ..service.endpoint import Endpoint, known_operation
 from ..service.partner import Partner
-from ..service.service import Service
-from ..service.spec import Spec, check_name
-from .idempotency import IdempotencyCache
-from .instance import initial_state
-from .supervisor import Supervisor
+from ..service.service import S, Service
+from ..service.spec import Spec
+from .initial_state import initial_state
+from .instance import Instance
+from .order import in_order, reverse
+from .route import Route
+from .router import Router, Store
+from .supervisor import Supervisor, dependencies
+from .time_limit import TimeLimit
 
 _SHUTDOWN_STEPS = 3  # a shutdown may take this many times `stop_seconds`
-_COULD_MOVE = frozenset({"INSERT", "UPDATE", "UPSERT", "REPLACE", "DELETE", "SUBMIT"})
+
+SubscribeHandler = Callable[[Host, Subscribe, Call], Awaitable[Subscribed]]
 
 
 def _no_xpath(kind: ServiceType, expression: str) -> Selection:
     raise InvalidValue("this node has no XPath")
 
 
-def _is_about_intent(message: Request) -> TypeGuard[Named]:
-    return isinstance(message, Named) and message.name in (CANCEL, PROGRESS)
+class Node(Router):
+    """Starts and stops services in the order of their dependencies.
 
-
-class Node:
-    """Make one with `dssp.system.start_node`, which adds the built-in services."""
+    Make one with `dssp.system.start_node`, which adds the built-in services.
+    """
 
     def __init__(
-        self, name: str = "main", clock: Clock | None = None, limits: Limits | None = None
+        self,
+        name: str = "main",
+        clock: Clock | None = None,
+        limits: Limits | None = None,
+        store: Store | None = None,
+        xpath: Callable[[ServiceType, str], Selection] = _no_xpath,
     ) -> None:
-        self.name = name
-        self.id = secrets.token_hex(4)
-        self.clock = clock or Clock()
-        self.limits = limits or Limits()
-        self._url = ""
-        self.loop = asyncio.get_running_loop()
-        self.thread = threading.get_ident()
-        self.hosts: dict[str, Host] = {}
-        self.names: dict[str, Endpoint] = {}  # hosts, their aliases, and what other nodes serve
-        self.classes: dict[str, type[Service[Any]]] = {}  # what manifests loaded, by identifier
+        safety, commits = Safety(), CommitQueue(self._write)
+        clock, limits = clock or Clock(), limits or Limits()
+        env = Environment(clock, limits, commits, safety, self.url_of, xpath, self._answer)
+        super().__init__(name, env, safety, store)
         self.permanent: set[str] = set()  # names that cannot be dropped
-        self.commits = CommitQueue()
-        self.safety = Safety()
-        self.intents = Tracker(self)
         self.watchdog: Watchdog | None = None
-        self.supervisor = Supervisor(self)
-        self.waiting: set[Transaction] = set()
-        self.outside_subscriptions = 0
-        # Filled in by the layers above.
-        self.listeners: list[Callable[[Host], None]] = []  # told when a host's status changes
-        self.schemes: dict[str, Callable[[str, ServiceType | None], Endpoint]] = {}
-        self.xpath: Callable[[ServiceType, str], Selection] = _no_xpath
-        self.subscribe_handler: Callable[[Host, Subscribe, Call], Awaitable[Subscribed]] | None = (
-            None
-        )
-        self._clients: dict[tuple[str, ServiceType | None], Endpoint] = {}
-        self._epochs = itertools.count(1)
-        self._replies = IdempotencyCache()
+        self.subscribe_handler: SubscribeHandler | None = None
+        self._supervisors: dict[Host, Supervisor] = {}
+        self._time_limit = TimeLimit()
+        self._replacing = asyncio.Lock()
 
-    @property
-    def url(self) -> str:
-        """Where HTTP serves this node, with a final slash; empty if it does not."""
-        return self._url
+    def start_watchdog(self) -> None:
+        self.watchdog = Watchdog(self.safety, self.limits.block_seconds)
 
-    @url.setter
-    def url(self, url: str) -> None:
-        self._url = url
+    def serve_at(self, url: str) -> None:
+        self.url = url
         for host in self.hosts.values():
             self.changed(host)
 
-    def new_epoch(self) -> str:
-        return f"{self.id}{next(self._epochs):x}"
+    def serve_subscriptions(self, handler: SubscribeHandler) -> None:
+        self.subscribe_handler = handler
 
-    def url_of(self, name: str) -> str:
-        if "://" in name:
-            return name
-        found = self.names.get(name)
-        if found is not None and not isinstance(found, Host):
-            return found.url
-        return (self.url or f"dssp://{self.name}/") + quote(name, safe="/@")
+    def partner(
+        self, name: str, kind: ServiceType | None = None, call: Call = LOCAL
+    ) -> Partner[Any]:
+        return Partner(Route(self, name, kind, call=call))
 
-    def off_loop(self) -> bool:
-        return threading.get_ident() != self.thread
+    async def _write(self, changes: Sequence[Change]) -> None:
+        assert self.store is not None
+        await self.store.write(changes)
 
-    def at_once(self, action: Callable[[], object]) -> None:
-        """Do something on the loop, apart from any handler's transaction."""
-        if self.off_loop():
-            self.loop.call_soon_threadsafe(self.at_once, action)
-            return
-        token = current.set(None)
-        try:
-            action()
-        finally:
-            current.reset(token)
-
-    def changed(self, host: Host) -> None:
-        for listener in self.listeners:
-            listener(host)
+    async def _answer(self, name: str, request: Drop | Subscribe, call: Call) -> Any:
+        if isinstance(request, Drop):
+            return await self.drop(name)
+        if self.subscribe_handler is None:
+            raise ActionNotSupported("this node serves no URLs: subscribe with watch()")
+        return await self.subscribe_handler(self.host(name), request, call)
 
     async def start(self, specs: Iterable[Spec]) -> list[Host]:
-        """Start services: all of them, or none."""
+        """Start all of these services, or none. Partners go first, and the rest concurrently."""
         hosts: list[Host] = []
         try:
             for spec in specs:
                 hosts.append(self._add(spec))
         except BaseException:
             for host in hosts:
-                host.status = "stopped"
+                host.become("stopped")
                 self.remove(host)
             raise
-        await self.supervisor.start(hosts)
+        try:
+            await self._each(dependencies(self, hosts), Supervisor.launch)
+        except BaseException:
+            await self.stop_hosts(hosts)
+            raise
         return hosts
 
     def _add(self, spec: Spec) -> Host:
@@ -153,209 +113,98 @@ class Node:
         if len(self.hosts) >= self.limits.services:
             problem = f"this node has {len(self.hosts)} services (limit services)"
             raise InsufficientResources(problem, retry_after=1)
-        self._check_names(spec, None)
+        self.check_names(spec, None)
         try:
-            host = Host(self, spec, initial_state(spec))
+            host = Host(self.env, spec, initial_state(spec), self.changed)
         except Fault as fault:
             fault.detail += f" (in the initial state of {spec.name})"
             raise
-        self.hosts[spec.name] = host
-        self.rename(host, spec)
-        self.supervisor.adopt(host)
+        self.add_names(host)
+        self._supervisors[host] = Supervisor(self, host, self._time_limit)
         self.changed(host)
         return host
 
-    def _check_names(self, spec: Spec, owner: Host | None) -> None:
-        for name in (spec.name, *spec.aliases):
-            if spec.listed:
-                check_name(name)
-            if self.names.get(name, owner) is not owner:
-                raise DuplicateEntry(f'there is already a service named "{name}"')
-
-    def rename(self, host: Host, spec: Spec) -> None:
-        for name in host.spec.aliases:
-            self.names.pop(name, None)
-        host.spec = spec
-        self.names.update(dict.fromkeys((spec.name, *spec.aliases), host))
-
     def remove(self, host: Host) -> None:
-        del self.hosts[host.name]
-        self.safety.guards.discard(host.guard)
-        for name in (host.name, *host.spec.aliases):
-            self.names.pop(name, None)
-        self.changed(host)
+        del self._supervisors[host]
+        super().remove(host)
+
+    async def _each(
+        self, order: dict[Host, list[Host]], action: Callable[[Supervisor], Awaitable[None]]
+    ) -> None:
+        async def act(host: Host) -> None:
+            if supervisor := self._supervisors.get(host):  # unless it has been dropped by then
+                await action(supervisor)
+
+        await in_order(order, act)
 
     async def reconfigure(self, specs: Iterable[Spec]) -> None:
-        """Restart running services from new specifications; their subscribers get a resync."""
+        """Restart running services from new specifications; their subscribers get a resync.
+
+        It goes on even if the caller is cancelled. A service that cannot start is left failed.
+        """
         specs = list(specs)
         for spec in specs:
-            self._check_names(spec, self.hosts[spec.name])
-        await self.supervisor.replace(specs)
+            self.check_names(spec, self.hosts[spec.name])
+        plans = {self.hosts[spec.name]: (spec, initial_state(spec)) for spec in specs}
+        await asyncio.shield(detach(self._reconfigure(plans)))
+
+    async def _reconfigure(self, plans: dict[Host, tuple[Spec, Any]]) -> None:
+        async with self._replacing:
+            await self._each(reverse(dependencies(self, plans)), Supervisor.take_down_to_replace)
+            await self.env.commits.settled()
+            for host, (spec, state) in plans.items():
+                if supervisor := self._supervisors.get(host):
+                    supervisor.reconfigure(spec, state)
+        faults: list[Fault] = []
+        await self._each(dependencies(self, plans), lambda supervisor: supervisor.launch(faults))
+        if faults:
+            raise faults[0]
 
     async def drop(self, name: str) -> None:
         host = self.host(name)
         if host.name in self.permanent:
             raise Refused(f"{host.name} is part of the node, and cannot be dropped")
-        await self.supervisor.stop([host], forget=True)
+        await self.stop_hosts([host], forget=True)
+
+    async def stop_hosts(self, hosts: Iterable[Host], *, forget: bool = False) -> None:
+        """Each before its partners, even if the caller cancels. `forget` drops stored state."""
+        order = reverse(dependencies(self, hosts))
+        await asyncio.shield(detach(self._each(order, lambda supervisor: supervisor.stop(forget))))
 
     def make_safe(self) -> None:
         """Put every output in its safe state for good. Safe from any thread."""
-        self.safety.closing = True
+        self.safety.close()
         self.safety.make_safe()
 
     async def stop(self) -> None:
-        """Halt everything, then stop the services in reverse order, in a bounded time."""
-        self.safety.closing = True
+        """Halt everything, then stop the services, in a bounded time."""
+        self.safety.close()
         self.safety.halt("the node is stopping")
-        within = _SHUTDOWN_STEPS * self.limits.stop_seconds
+        self._time_limit.finish_within(_SHUTDOWN_STEPS * self.limits.stop_seconds)
         # Unlisted ones carry the others' last notifications, and built-in ones report on them.
-        first = [h for h in self.hosts.values() if h.spec.listed and h.name not in self.permanent]
-        await self.supervisor.stop(first, within)
-        await self.supervisor.stop(list(self.hosts.values()))
+        hosts = self.hosts.values()
+        await self.stop_hosts(h for h in hosts if h.spec.listed and h.name not in self.permanent)
+        await self.stop_hosts(hosts)
         self.intents.close()
-        await self.commits.settled()
+        await self.env.commits.settled()
         while self._clients:
             await self._clients.popitem()[1].close()
         if self.watchdog is not None:
             self.watchdog.close()
 
-    def host(self, name: str) -> Host:
-        """A service of this process."""
-        found = self.names.get(name)
-        if not isinstance(found, Host):
-            raise self._unknown(name)
-        return found
 
-    def _unknown(self, name: str) -> Fault:
-        listed = (n for n, e in self.names.items() if not isinstance(e, Host) or e.spec.listed)
-        return UnknownService(f"there is no service {name[:100]!a}{suggest(name, listed, 'Here')}")
+class NodeService(Service[S]):
+    """A service that is part of the runtime, and so may use its node and its host."""
 
-    def _own_name(self, target: str) -> str:
-        """The name in a URL of this node. Anything else is left as it is."""
-        if "://" in target and target not in self.names:
-            for own in filter(None, (self.url, f"dssp://{self.name}/")):
-                if target.startswith(own):
-                    return unquote(target.removeprefix(own)).replace("://", "")
-        return target
+    @property
+    def _node(self) -> Node:
+        return cast(Node, cast(Instance, self._dssp_runtime).router)
 
-    def endpoint(self, target: str, kind: ServiceType | None = None) -> Endpoint:
-        """The service at a name or URL. `kind` is what the caller expects of a remote one."""
-        if found := self.names.get(target) or self.names.get(target := self._own_name(target)):
-            return found
-        scheme, separator, _ = target.partition("://")
-        if not separator:
-            raise self._unknown(target)
-        if scheme not in self.schemes:
-            raise InvalidValue(f"this node cannot reach {scheme[:20]}:// addresses")
-        if (target, kind) not in self._clients:
-            self._clients[target, kind] = self.schemes[scheme](target, kind)
-        return self._clients[target, kind]
+    @property
+    def _host(self) -> Host:
+        return cast(Instance, self._dssp_runtime).host
 
-    def partner(
-        self, name: str, kind: ServiceType | None = None, call: Call = LOCAL
-    ) -> Partner[Any]:
-        return Partner(self, name, kind, None, call)
-
-    def authorize(self, caller: Caller, name: str, verb: str, message: str) -> None:
-        """Raise unless the caller may. Servers call this for what they answer from a cache."""
-        found = self.names.get(name) or self.names.get(name := self._own_name(name))
-        if not isinstance(found, Host):
-            if "://" in name and not name.startswith("dssp://"):
-                caller.check_url(name)
-            caller.check(name, verb, message)
-        elif found.spec.guarded_as is not None:
-            caller.check(*found.spec.guarded_as, message)
-        else:
-            caller.check(found.name, verb, message)
-            if found.spec.persist and not found.stored and self.commits.store and verb != "DROP":
-                raise Unreachable(f"{name} has not read its stored state yet", retry_after=1)
-        if found is not None and verb in ("GET", "QUERY", "SUBSCRIBE") and found.sources:
-            self._authorize_sources(caller, found, {found.name})
-
-    def _authorize_sources(self, caller: Caller, reader: Endpoint, seen: set[str]) -> None:
-        for target in map(self._own_name, reader.sources):
-            source = self.names.get(target)
-            name = source.name if isinstance(source, Host) else target
-            if name not in seen:
-                seen.add(name)
-                caller.check(name, "GET", "Get")
-                if source is not None:
-                    self._authorize_sources(caller, source, seen)
-
-    async def request(
-        self, name: str, message: Request, call: Call = LOCAL, kind: ServiceType | None = None
-    ) -> Any:
-        """Send a request to any service, as `call.caller`, and at most once per `call.key`."""
-        caller = call.caller
-        if call.stamp is not None and call.stamp.intent and _is_about_intent(message):
-            return await self.intents.answer(message.name, call.stamp)
-        if caller is None and call.key is None:
-            return await self._hand_to(self.endpoint(name, kind), message, call)
-        found = self.names.get(name) or self.names.get(name := self._own_name(name))
-        operation = known_operation(found.type if found else kind, message)
-        what = operation.name if operation else message.name  # type: ignore[union-attr]
-        verb = operation.verb.name if operation else "UPDATE"
-        if caller is not None:
-            self.authorize(caller, name, verb, what)
-        started, fault = time.perf_counter(), None
-        changed: list[Path] = []
-
-        def send() -> Awaitable[Any]:
-            if isinstance(found, Host):
-                return serve(found, message, call, changed)
-            return self._hand_to(self.endpoint(name, kind), message, call)
-
-        try:
-            if call.key is None or (operation and operation.verb.safe):
-                return await send()
-            body = message.body if isinstance(message, Named) else message
-            key = caller.name if caller else "", call.key
-            return await self._replies.once(key, (name, what, fingerprint(body)), send)
-        except Fault as error:
-            fault = error
-            raise
-        finally:
-            if caller is not None:
-                seconds = time.perf_counter() - started
-                caller.record(found.name if found else name, verb, what, fault, seconds, changed)
-
-    async def _hand_to(self, service: Endpoint, message: Request, call: Call) -> Any:
-        """A request that leaves the process takes its stamp along."""
-        if isinstance(service, Host):
-            return await serve(service, message, call)
-        operation = known_operation(service.type, message)
-        if operation is not None and operation.verb.name not in _COULD_MOVE:
-            return await service.request(message, replace(call, stamp=None))
-        stamp = call.stamp or new_stamp()
-        self.intents.passed_on(stamp, service)
-        try:
-            reply = await service.request(message, replace(call, stamp=stamp))
-        except Refused as fault:
-            note_command(message, stamp, fault)
-            raise
-        note_command(message, stamp)
-        return reply
-
-    def subscribe(
-        self,
-        name: str,
-        options: WatchOptions = ALL,
-        call: Call = LOCAL,
-        kind: ServiceType | None = None,
-    ) -> Subscription:
-        """Subscribe to any service, as `call.caller`."""
-        if call.caller is None:
-            return self.endpoint(name, kind).subscribe(options)
-        self.authorize(call.caller, name, "SUBSCRIBE", "Subscribe")
-        if self.outside_subscriptions >= self.limits.subscriptions:
-            problem = (
-                f"this node has {self.limits.subscriptions} subscriptions (limit subscriptions)"
-            )
-            raise InsufficientResources(problem, retry_after=1)
-        subscription = self.endpoint(name, kind).subscribe(options)
-        self.outside_subscriptions += 1
-        subscription.on_end.append(self._unsubscribed)
-        return subscription
-
-    def _unsubscribed(self) -> None:
-        self.outside_subscriptions -= 1
+    @property
+    def _transaction(self) -> Transaction:
+        """Of the handler that is running."""
+        return cast(Transaction, current.get())

@@ -1,8 +1,9 @@
-"""Doing something to services in the order that their partners ask for."""
+"""Starting or stopping services in the order of their dependencies."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
 from typing import TypeVar
+
+import anyio
 
 T = TypeVar("T", bound=Hashable)
 
@@ -30,7 +31,7 @@ def reverse(edges: Mapping[T, Sequence[T]]) -> dict[T, list[T]]:
     return reversed_edges
 
 
-def _circles(needs: Mapping[T, Sequence[T]]) -> list[list[T]]:
+def _cycles(needs: Mapping[T, Sequence[T]]) -> list[list[T]]:
     """The groups that all need each other, with what they need before them (Kosaraju)."""
     order = list(_finish_order(list(needs), reverse(needs), set()))
     seen: set[T] = set()
@@ -44,16 +45,15 @@ async def in_order(needs: Mapping[T, Sequence[T]], action: Callable[[T], Awaitab
 
     Items that need each other go together. The first failure cancels the rest and is raised.
     """
-    circles = _circles(needs)
-    circle_of = {item: index for index, circle in enumerate(circles) for item in circle}
-    waits = [{circle_of[n] for item in c for n in needs[item]} - {i} for i, c in enumerate(circles)]
+    cycles = _cycles(needs)
+    cycle_of = {item: index for index, cycle in enumerate(cycles) for item in cycle}
+    waits = [{cycle_of[n] for item in c for n in needs[item]} - {i} for i, c in enumerate(cycles)]
     followers = reverse(dict(enumerate(map(list, waits))))
-    unfinished = [len(circle) for circle in circles]
-    group = asyncio.TaskGroup()
+    unfinished = [len(cycle) for cycle in cycles]
 
     async def act(item: T) -> None:
         await action(item)
-        index = circle_of[item]
+        index = cycle_of[item]
         unfinished[index] -= 1
         for follower in () if unfinished[index] else followers[index]:
             waits[follower].discard(index)
@@ -61,17 +61,13 @@ async def in_order(needs: Mapping[T, Sequence[T]], action: Callable[[T], Awaitab
                 begin(follower)
 
     def begin(index: int) -> None:
-        for item in circles[index]:
-            group.create_task(act(item))
-
-    async def act_on_all() -> None:
-        async with group:
-            for index in sorted(range(len(circles)), reverse=True):
-                if not waits[index]:
-                    begin(index)
+        for item in cycles[index]:
+            group.start_soon(act, item)
 
     try:
-        # Before Python 3.13, a group that fails leaves its task marked as being cancelled.
-        await asyncio.create_task(act_on_all())
+        async with anyio.create_task_group() as group:
+            for index in reversed(range(len(cycles))):
+                if not waits[index]:
+                    begin(index)
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from failures.exceptions[0].__cause__

@@ -8,11 +8,11 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..host.transaction import FREE, current
+from ..host.transaction import AUTOCOMMIT, current
 from ..model.clock import Clock, Timer
 
 _START = 1_700_000_000.0
-_BLIND_PASSES = 25
+_FIXED_PASSES = 25
 _MOST_PASSES = 100_000
 
 
@@ -27,7 +27,7 @@ class _Timer:
 
 
 class VirtualClock(Clock):
-    """Timers fire in order, and each one's consequences play out before the next."""
+    """Timers fire in order, and the loop runs until it is idle between one and the next."""
 
     def __init__(self, start: float = _START) -> None:
         self._start, self._now = start, 0.0
@@ -52,8 +52,8 @@ class VirtualClock(Clock):
     async def sleep(self, seconds: float) -> None:
         woken = asyncio.get_running_loop().create_future()
         timer = self.call_later(seconds, lambda: None if woken.done() else woken.set_result(None))
-        turn = current.get()
-        starting = turn is not None and any(each.mode == FREE for each in turn.chain())
+        chain = handler.chain() if (handler := current.get()) else ()
+        starting = any(each.mode == AUTOCOMMIT for each in chain)
         self._sleeping_starts += starting
         if starting:
             self._start_sleeps.set()
@@ -96,9 +96,9 @@ class VirtualClock(Clock):
 
     async def _settle(self) -> None:
         """Run the loop until no task has anything to do."""
-        # asyncio's own loops show their queue; for any other, many passes serve.
+        # asyncio's own loops show their queue. Any other gets a fixed number of passes.
         ready = getattr(asyncio.get_running_loop(), "_ready", None)
-        for _ in range(_BLIND_PASSES if ready is None else _MOST_PASSES):
+        for _ in range(_FIXED_PASSES if ready is None else _MOST_PASSES):
             await asyncio.sleep(0)
             if ready is not None and not ready:
                 return

@@ -1,22 +1,19 @@
-"""The safety rules under every actuator: lapse, lease, emergency stop and halt.
-
-A request that writes passes the guard three times: as it arrives (`arrive`), when its turn comes
-(`begin`), and when its handler has ended (`succeed` or `abandon`). A command is judged at each of
-the first two, since a stop may come while it waits. It may move the actuator only if its stamp is
-newer than the last halt and the last emergency stop, nothing bars motion, and the lease allows it.
-"""
+"""The safety rules under every actuator: command timeout, lease, emergency stop and halt."""
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Protocol
 
 from msgspec.structs import astuple
 
 from ..changes.edits import Op
 from ..changes.transient import writes_live
-from ..host.requests import not_running
-from ..host.transaction import WRITING, Transaction, current
+from ..host.hooks import Arrival, RequestHooks
+from ..host.host import Host
+from ..host.stamping import note_command, stamp_of
+from ..host.transaction import WRITE, Transaction, at_once, current
 from ..model.call import Call, Stamp
 from ..model.clock import Timer
 from ..model.control import Lease, TakeLease
@@ -27,6 +24,7 @@ from ..model.faults import (
     Refused,
     ServiceFailed,
     Unreachable,
+    is_due_to_stop,
 )
 from ..model.frozen import MAPPINGS, SEQUENCES
 from ..model.messages import Command, Stop
@@ -34,33 +32,43 @@ from ..model.plain import spell
 from ..model.state import State
 from ..service.device import Actuator
 from .in_force import InForce
+from .interlock import Interlock
 from .leases import Leases
-from .safety import make_all_safe
-from .stamping import note_command, stamp_of
-from .stops import Marks
-
-if TYPE_CHECKING:
-    from ..host.host import Host
+from .stops import StopLog
 
 
-class Arrival(NamedTuple):
-    sent: float  # on the actuator's clock
-    stamp: Stamp
-    stops: bool
+class Intents(Protocol):
+    def is_canceled(self, stamp: Stamp) -> bool: ...
+    def gave_way(self, stamp: Stamp, reason: str) -> None: ...
 
 
-class Guard:
-    def __init__(self, host: "Host") -> None:
+class Guard(RequestHooks):
+    """Decides whether each command may move one actuator, and halts it when control is lost.
+
+    A command moves it only if its stamp is newer than the last halt and the last emergency stop,
+    and the interlock and the lease allow it. That is checked as the command arrives, and again
+    once it has the write lock, since a stop may come while it waits.
+
+    at rest   `active` is False. The outputs are safe.
+    starting  `_running` is the handler that is setting the outputs. A halt interrupts it.
+    moving    `in_force` is the last command. Unless it is a Move, `_timer` makes it lapse.
+
+    `halt` leads from each of these to rest.
+    """
+
+    def __init__(self, host: Host, interlock: Interlock, intents: Intents) -> None:
         self.host = host
         self.leases = Leases(host.name, host.clock, self._lease_changed)
-        self.active = False  # commanded since it last halted
-        self.in_force: InForce | None = None  # the last command, until a halt
-        self._halts = Marks()
+        self.active = False
+        self.in_force: InForce | None = None
+        self._interlock = interlock
+        self._intents = intents
+        self._halts = StopLog()
         self._halts.add("it had not been created")
         # The senders whose command a stop cut short, and who have not been refused since.
         self._untold: deque[str] = deque(maxlen=16)
-        self._arrival = Arrival(0.0, Stamp(0.0, 0.0, 0.0), False)  # of the request in its turn
-        self._running: Transaction | None = None  # the handler that may be setting the outputs
+        self._arrival = Arrival(0.0, Stamp(0.0, 0.0, 0.0))  # of the request that has the lock
+        self._running: Transaction | None = None
         self._running_since: float | None = None  # None if it leaves the command in force as it is
         self._was_active = False  # before the running handler
         self._displaced: InForce | None = None  # the move that the running handler would end
@@ -84,38 +92,32 @@ class Guard:
         ended = self.in_force is not None and self.in_force.stage not in (None, "Started")
         return self.active and (self._running is not None or not ended)
 
-    def caller_stamp(self) -> Stamp | None:
-        """Of the request whose handler is calling, if it is one of this actuator's."""
-        turn = current.get()
-        is_ours = turn is not None and turn.host is self.host and turn.mode == WRITING and turn.open
-        return self._arrival.stamp if is_ours else None
-
-    def arrive(self, turn: Transaction, request: Any) -> Arrival:
-        """Before a request queues: a stop acts now, and a command that is barred fails now."""
-        stamp = stamp_of(turn)
+    def arrive(self, transaction: Transaction, request: Any) -> Arrival:
+        """A stop acts now, and a command that is barred fails now."""
+        stamp = stamp_of(transaction)
         if isinstance(request, Stop):
             self.halt("", by=stamp)
         elif isinstance(request, Command):
             _check_finite(request)
-            self._admit(turn.call, stamp, request)
-        sent = self.host.clock.now() - (turn.arrived - stamp.sent)
-        return Arrival(sent, stamp, isinstance(request, Stop))
+            self._admit(transaction.call, stamp, request)
+        sent = self.host.clock.now() - (transaction.arrived - stamp.sent)
+        return Arrival(sent, stamp)
 
     def _admit(self, call: Call, stamp: Stamp, request: Command[Any] | None) -> None:
         """Raise unless a command may go ahead. None stands for a write that reaches the outputs."""
         host, moves = self.host, request is None or request.moves()
-        host.node.safety.notice_freeze()
+        self._interlock.notice_freeze()
         untold = stamp.sender in self._untold
         if untold:
             self._untold.remove(stamp.sender)
         if moves and (refusal := self._objection(stamp, untold)):
             note_command(request, stamp, refusal)
             if refusal.cause == "stop":
-                host.node.intents.gave_way(stamp, refusal.detail)
+                self._intents.gave_way(stamp, refusal.detail)
             raise refusal
         # A command never waits for a restart: by then it would be an old one.
         if host.status not in ("running", "starting"):
-            raise not_running(host)
+            raise host.not_running()
         if moves and host.problem is not None and host.status == "running":
             raise Unreachable(f"{host.name} has failed: {host.problem}")
         self.leases.check(call.lease)
@@ -124,96 +126,93 @@ class Guard:
 
     def _objection(self, stamp: Stamp, untold: bool) -> Refused | None:
         """Why a command with this stamp must not move the actuator, if it must not."""
-        name, safety = self.host.name, self.host.node.safety
+        name, interlock = self.host.name, self._interlock
         what = f"the command for {name}"
-        if refusal := safety.outdated(stamp, what) or safety.bar(name):
+        if refusal := interlock.outdated(stamp, what) or interlock.barred(name):
             return refusal
         if untold:
-            return safety.stops.latest.refusal(f"the last command for {name} was cut short")
-        if self.host.node.intents.is_canceled(stamp):
+            return interlock.stops.latest.refusal(f"the last command for {name} was cut short")
+        if self._intents.is_canceled(stamp):
             return Refused(f"{what} was canceled")
         if halt := self._halts.ending(stamp):
             how = "halted" if halt.reason else "told to stop"
             return halt.refusal(f"{name} was {how} after this was sent")
-        return safety.given_while_stopped(stamp, what)
+        return interlock.given_while_stopped(stamp, what)
 
-    def begin(self, turn: Transaction, request: Any, arrival: Arrival) -> None:
-        """When a request's turn comes."""
+    def begin(self, transaction: Transaction, request: Any, arrival: Arrival) -> None:
         self._arrival = arrival
         self._displaced = self.in_force if self.in_force and self.in_force.unfinished else None
         if isinstance(request, Command):
-            self._admit(turn.call, arrival.stamp, request)
+            self._admit(transaction.call, arrival.stamp, request)
             if request.moves():
-                self._start(turn, commands=True)
+                self._start(transaction, commands=True)
 
-    def writing(self, turn: Transaction, ops: Sequence[Op]) -> None:
+    def writing(self, transaction: Transaction, ops: Sequence[Op]) -> None:
         """A generic write that could reach the outputs is a command like any other."""
         kind, stamp = self.host.type, self._arrival.stamp
         live = any(writes_live(kind.state, op) for op in ops)
         hooked = kind.has_write_hook and any(op.path != ("command_timeout",) for op in ops)
-        if turn.atomic and (live or hooked):
+        if transaction.atomic and (live or hooked):
             raise Refused("it has a physical effect, which cannot be undone")
         if live or (hooked and self._objection(stamp, untold=False)):
-            self._admit(turn.call, stamp, None)
-        self.leases.check(turn.call.lease)
+            self._admit(transaction.call, stamp, None)
+        self.leases.check(transaction.call.lease)
         if live or hooked:
-            self._start(turn, commands=live or not self.active)
+            self._start(transaction, commands=live or not self.active)
 
     def take_lease(self, request: TakeLease) -> None:
-        stamp, safety = self._arrival.stamp, self.host.node.safety
-        safety.notice_freeze()
-        if refusal := safety.outdated(stamp, f"the lease on {self.host.name}"):
+        stamp, interlock = self._arrival.stamp, self._interlock
+        interlock.notice_freeze()
+        if refusal := interlock.outdated(stamp, f"the lease on {self.host.name}"):
             note_command(request, stamp, refusal)
             raise refusal
         self.leases.take(request.holder, request.priority, request.duration, stamp.since)
 
-    def _start(self, turn: Transaction, *, commands: bool) -> None:
-        """Let a handler at the outputs. Unless it `commands`, it only adjusts what is going on."""
+    def _start(self, transaction: Transaction, *, commands: bool) -> None:
+        """Let a handler set the outputs. Unless it `commands`, it adjusts the command in force."""
         host, now = self.host, self.host.clock.now()
         age, timeout = now - self._arrival.sent, host.head.command_timeout
-        patience = turn.call.timeout or math.inf  # of its sender
-        if commands and age > min(timeout or math.inf, patience):
-            limit = "its sender's timeout" if age > patience else "its command_timeout"
+        sender_timeout = transaction.call.timeout or math.inf
+        if commands and age > min(timeout or math.inf, sender_timeout):
+            limit = "its sender's timeout" if age > sender_timeout else "its command_timeout"
             problem = f"the command reached {host.name} after its time"
             raise Refused(f"{problem}: it is {age:.2f} s old, past {limit}", cause="late")
-        self._running, self._running_since = turn, now if commands else None
+        self._running, self._running_since = transaction, now if commands else None
         self._was_active, self.active = self.active, True
         # Watched from here, in case the handler sets the outputs and then hangs.
         self._watch()
 
-    def succeed(self, turn: Transaction, request: Any) -> None:
+    def committed(self, transaction: Transaction, request: Any) -> None:
         host, stamp = self.host, self._arrival.stamp
-        commanded = self._running is turn and self._running_since is not None
+        commanded = self._running is transaction and self._running_since is not None
         self._running = self._running_since = None
         if commanded or isinstance(request, Command):
             self._give_up(self._displaced, "it gave way to another command", stamp)
             note_command(request, stamp)
             self.active = commanded
             self.in_force = InForce(host, request, stamp) if commanded else None
-        if commanded:
-            host.node.intents.reached(stamp, self)
-            if host.head.halt_reason:
-                host.node.at_once(lambda: host.edit("Update", {"halt_reason": ""}))
+        if commanded and host.head.halt_reason:
+            host.change_at_once(halt_reason="")
         if isinstance(request, Command):
             self._watch()
         else:  # command_timeout may have been written
-            self.retime()
+            self._retime()
 
     def _give_up(self, move: InForce | None, reason: str, by: Stamp | None) -> None:
         """Tell the intent behind an unfinished move that it has ended, unless that was its wish."""
         if move is not None and (by is None or by.intent != move.stamp.intent):
-            self.host.node.intents.gave_way(move.stamp, reason)
+            self._intents.gave_way(move.stamp, reason)
 
-    def abandon(self, turn: Transaction, request: Any, error: BaseException) -> None:
-        """A handler has failed. Unless it merely said no, nobody knows what the outputs are."""
-        ran = self._running is turn
+    def failed(self, transaction: Transaction, request: Any, error: BaseException) -> None:
+        """A handler has failed. Unless it refused with a Fault, the outputs are unknown."""
+        ran = self._running is transaction
         if ran:
             self._running = self._running_since = None
-            self.retime()  # a refused command does not prolong the one before it
+            self._retime()  # a refused command does not prolong the one before it
         elif not isinstance(request, Command) or request.moves():
             return
-        if turn.interruption is not None:
-            self.make_safe()
+        if transaction.interruption is not None:
+            make_all_safe([self])
         elif not isinstance(error, Fault) or isinstance(error, ServiceFailed):
             reason = f"a command failed: {error}" if str(error) else "a command was cancelled"
             self.halt(reason, by=self._arrival.stamp, failure=True)
@@ -227,7 +226,13 @@ class Guard:
             return None
         return float(since + self.host.head.command_timeout - self.host.clock.now())
 
-    def retime(self) -> None:
+    def write_undone(self) -> None:
+        self.halt("a write was taken back", failure=True)
+
+    def state_changed(self) -> None:
+        self._retime()
+
+    def _retime(self) -> None:
         """Work out afresh when the command in force lapses."""
         if self._timer:
             self._timer.cancel()
@@ -240,7 +245,7 @@ class Guard:
 
     def _lapse(self) -> None:
         self._timer = None
-        self.host.node.safety.notice_freeze()
+        self._interlock.notice_freeze()
         left = self._time_left()
         if left is None or left > 1e-9:
             self._watch()
@@ -254,9 +259,6 @@ class Guard:
             timeout,
         )
 
-    def make_safe(self) -> None:
-        make_all_safe([self])
-
     def end_everything(self, reason: str) -> None:
         """This actuator's part in a stop of the whole node, whose outputs are safe already."""
         stamp, command = self.stamp, self.in_force
@@ -265,6 +267,13 @@ class Guard:
             self._untold.append(stamp.sender)
         self.halt(reason, safe=True, kind=EmergencyStopped)
         self.leases.clear(reason)
+
+    def halt_itself(self, reason: str) -> None:
+        """For `Actuator.halt`, from any thread. In an `except` block it counts as a failure."""
+        handler, error = self.host.handler(), sys.exception()
+        by = self._arrival.stamp if handler is not None and handler.mode == WRITE else None
+        failure = isinstance(error, Exception) and not is_due_to_stop(error)
+        at_once(self.host.env, lambda: self.halt(reason, by=by, failure=failure))
 
     def halt(
         self,
@@ -284,8 +293,8 @@ class Guard:
         by        The request that causes it.
         """
         if not safe:
-            self.make_safe()
-        self.host.node.safety.notice_freeze()
+            make_all_safe([self])
+        self._interlock.notice_freeze()
         host, running, was_active = self.host, self._running, self.active
         why = reason or "it was told to stop"
         if self.in_force is not None and self.in_force.unfinished:
@@ -293,14 +302,14 @@ class Guard:
         self.active, self.in_force, self._running_since = False, None, None
         if overtake:
             self._halts.add(reason, by, kind, None if failure else "stop")
-        self.retime()
+        self._retime()
         if running is not None:
             cause = self._halts.latest.cause if overtake else None
             running.interrupt(kind(f"{host.name} was halted: {why}", cause=cause))
         service = host.service
         if not isinstance(service, Actuator):
             return
-        token = current.set(None)  # whatever becomes of a handler that called this, the halt stands
+        token = current.set(None)  # so that it holds even if the calling handler then fails
         try:
             service.on_halt()
             if was_active:
@@ -314,7 +323,20 @@ class Guard:
         if reason is not None:
             self.halt(reason, overtake=False)
             self.host.log.info("%s: %s", self.host.name, reason)
-        self.host.node.at_once(lambda: self.host.edit("Update", {"lease": lease}))
+        self.host.change_at_once(lease=lease)
+
+
+def make_all_safe(guards: Iterable[Guard]) -> None:
+    """Outputs only, so it is safe from any thread. One that fails holds up none of the others."""
+    failures = []
+    for guard in guards:
+        if isinstance(service := guard.host.service, Actuator):
+            try:
+                service.make_safe()
+            except BaseException as error:  # sys.exit() in a driver, too
+                failures.append((guard.host, error))
+    for host, failure in failures:
+        host.log.error("%s could not be made safe", host.name, exc_info=failure)
 
 
 def _check_finite(value: Any) -> None:

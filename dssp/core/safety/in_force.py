@@ -2,13 +2,11 @@
 
 import functools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..host.host import Host
 from ..model.call import Stamp
 from ..model.messages import Move
-
-if TYPE_CHECKING:
-    from ..host.host import Host
 
 
 class InForce:
@@ -16,7 +14,7 @@ class InForce:
 
     __slots__ = ("_host", "_stage_field", "given_at", "stamp")
 
-    def __init__(self, host: "Host", request: Any, stamp: Stamp) -> None:
+    def __init__(self, host: Host, request: Any, stamp: Stamp) -> None:
         is_move = isinstance(request, Move)
         self.stamp = stamp
         self.given_at = None if is_move else host.clock.now()  # a move does not lapse

@@ -19,12 +19,15 @@ class _Held:
 
 
 class Leases:
-    """The highest priority is in force. Those that it overrode wait beneath it until they end."""
+    """The leases on one actuator, sorted by priority. The last is in force.
+
+    One that is overridden stays in the list, and is in force again when those above it have ended.
+    """
 
     def __init__(
         self, name: str, clock: Clock, changed: Callable[[Lease | None, str | None], None]
     ) -> None:
-        """`changed` gets the lease in force, and the reason if it has changed hands."""
+        """`changed` gets the lease in force, and a reason if its holder has changed."""
         self._name = name
         self._clock = clock
         self._changed = changed
@@ -95,5 +98,5 @@ class Leases:
             due = min(held.used + held.duration for held in self._held)
             self._timer = self._clock.call_later(due - self._clock.now(), self._expire)
         if (lease := self.current) != before:
-            same_hands = lease is not None and before is not None and lease.holder == before.holder
-            self._changed(lease, None if same_hands else reason)
+            same_holder = lease is not None and before is not None and lease.holder == before.holder
+            self._changed(lease, None if same_holder else reason)

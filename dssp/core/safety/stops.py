@@ -8,7 +8,7 @@ from ..model.clock import instant
 from ..model.faults import Cause, Refused
 
 
-class Mark(NamedTuple):
+class StopRecord(NamedTuple):
     at: float
     reason: str = ""
     by: Stamp | None = None  # of the request that caused it, if one did
@@ -23,17 +23,17 @@ class Mark(NamedTuple):
         return self.kind(f"{what}: {self.reason}" if self.reason else what, cause=self.cause)
 
 
-class Marks:
-    """A mark ends what is older than it, except what its own owner sends afterwards.
+class StopLog:
+    """A stop ends every older request, except those that the stop's owner sends afterwards.
 
     The exception lets a queue run a move after an AllStop that it sent itself, though the move was
-    submitted earlier. So two marks are enough: the latest, and the latest of any other owner.
+    submitted earlier. So two records are enough: the latest, and the latest of any other owner.
     """
 
     __slots__ = ("_by_another", "latest")
 
     def __init__(self) -> None:
-        self.latest = self._by_another = Mark(-math.inf)
+        self.latest = self._by_another = StopRecord(-math.inf)
 
     def add(
         self,
@@ -42,14 +42,19 @@ class Marks:
         kind: type[Refused] = Refused,
         cause: Cause | None = None,
     ) -> None:
-        mark = Mark(instant(), reason, by, kind, cause)
-        if mark.owner != self.latest.owner:
+        record = StopRecord(instant(), reason, by, kind, cause)
+        if record.owner != self.latest.owner:
             self._by_another = self.latest
-        self.latest = mark
+        self.latest = record
 
-    def ending(self, stamp: Stamp, leeway: float = 0.0) -> Mark | None:
-        """The mark that has ended a request with this stamp, if one has."""
-        mark = self.latest
-        if stamp.owner and mark.by and stamp.owner == mark.owner and stamp.sent >= mark.by.sent:
-            mark = self._by_another
-        return mark if stamp.since + leeway < mark.at else None
+    def ending(self, stamp: Stamp, leeway: float = 0.0) -> StopRecord | None:
+        """The stop that has ended a request with this stamp, if one has."""
+        record = self.latest
+        if (
+            stamp.owner
+            and record.by
+            and stamp.owner == record.owner
+            and stamp.sent >= record.by.sent
+        ):
+            record = self._by_another
+        return record if stamp.since + leeway < record.at else None

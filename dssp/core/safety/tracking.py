@@ -1,11 +1,11 @@
 """What each `Intent` has set moving from this node, so that it can be followed and canceled.
 
-A node knows the actuators of its own that an intent has reached, and the services elsewhere that
+A node knows which of its own actuators are carrying out an intent, and the services elsewhere that
 it passed the intent on to. It answers for the first and asks the second, which do the same. So it
 does not matter through which groups, batches, handlers or nodes a command found its way.
 
-These two requests need no rights. They reach only what the intent itself set moving, and its id is
-known only to those that it has passed through.
+The two requests for this need no rights. They reach only what the intent itself set moving, and
+its id is known only to those that it has passed through.
 """
 
 import asyncio
@@ -14,34 +14,37 @@ import dataclasses
 import logging
 import weakref
 from collections import OrderedDict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeGuard
 
+from ..host.transaction import detach
 from ..model.call import Call, Stamp
 from ..model.clock import instant
 from ..model.control import Halt
 from ..model.faults import Fault, InsufficientResources, MessageNotSupported, Refused, Unreachable
-from ..model.generic import Named
-from ..node.instance import detach
+from ..model.generic import Named, Request
 from ..service.endpoint import Endpoint
-
-if TYPE_CHECKING:
-    from ..node.node import Node
-    from .guard import Guard
+from .safety import Safety
 
 _log = logging.getLogger("dssp")
 
 # No class can have these names, so no service has such a message.
 CANCEL, PROGRESS = "Intent.Cancel", "Intent.Progress"
 _MOST_INTENTS = 4096
-_PASSING = Unreachable, InsufficientResources
+_TEMPORARY = Unreachable, InsufficientResources
 _TIMEOUT = 2.0
 _AGAIN_SECONDS = 0.25
 _GIVE_UP_SECONDS = 600.0
 
 
+def is_about_intent(message: Request) -> TypeGuard[Named]:
+    return isinstance(message, Named) and message.name in (CANCEL, PROGRESS)
+
+
 @dataclasses.dataclass
 class Trail:
-    actuators: "set[Guard]" = dataclasses.field(default_factory=set)
+    """The tracker's record of one intent."""
+
     elsewhere: set[Endpoint] = dataclasses.field(default_factory=set)
     gave_way: str | None = None
     canceled: bool = False
@@ -49,8 +52,11 @@ class Trail:
 
 
 class Tracker:
-    def __init__(self, node: "Node") -> None:
-        self._node = node
+    def __init__(
+        self, safety: Safety, request: Callable[[str, Request, Call], Awaitable[Any]]
+    ) -> None:
+        self._safety = safety
+        self._request = request
         # A trail lasts as long as its `Intent`. One from another node lasts while it is recent.
         self._trails: weakref.WeakValueDictionary[str, Trail] = weakref.WeakValueDictionary()
         self._recent: OrderedDict[str, Trail] = OrderedDict()
@@ -62,10 +68,6 @@ class Tracker:
         if len(self._recent) > _MOST_INTENTS:
             self._recent.popitem(last=False)
         return trail
-
-    def reached(self, stamp: Stamp, actuator: "Guard") -> None:
-        if stamp.intent:
-            self.trail(stamp).actuators.add(actuator)
 
     def passed_on(self, stamp: Stamp, service: Endpoint) -> None:
         if stamp.intent:
@@ -95,7 +97,7 @@ class Tracker:
             found = await asyncio.gather(*(self._ask(each, stamp) for each in trail.elsewhere))
         finally:
             trail.asking = False
-        for guard in trail.actuators:
+        for guard in self._safety.all_guards():
             move = guard.in_force
             if move is not None and move.stamp.intent == stamp.intent and move.unfinished:
                 found.append(getattr(guard.host.head, "progress", 0.0))
@@ -108,7 +110,7 @@ class Tracker:
     async def _ask(self, service: Endpoint, stamp: Stamp) -> Any:
         try:
             return await service.request(Named(PROGRESS), Call(timeout=_TIMEOUT, stamp=stamp))
-        except _PASSING:
+        except _TEMPORARY:
             return 0.0  # for all that we know, it is still moving
         except Fault as fault:
             if fault.cause == "stop":
@@ -124,8 +126,8 @@ class Tracker:
         now = instant()
         call = Call(timeout=_TIMEOUT, stamp=Stamp(now, now, now, stamp.owner, "", stamp.intent))
         halts = [
-            self._halt(guard, call)
-            for guard in self._node.safety.guards
+            self._halt(guard.host.name, call)
+            for guard in self._safety.all_guards()
             if guard.stamp is not None and guard.stamp.intent == stamp.intent
         ]
         # Each goes on by itself, whatever becomes of the caller.
@@ -136,12 +138,12 @@ class Tracker:
         if tasks:
             await asyncio.wait(tasks, timeout=_TIMEOUT)
 
-    async def _halt(self, actuator: "Guard", call: Call) -> None:
+    async def _halt(self, actuator: str, call: Call) -> None:
         with contextlib.suppress(Fault):  # a Stop has acted before anything can go wrong with it
-            await actuator.host.request(Halt(), call)
+            await self._request(actuator, Halt(), call)
 
     async def _tell(self, service: Endpoint, call: Call) -> None:
-        """Until it has heard. However late that is, it halts nothing of anybody else's."""
+        """Retry until it has heard. However late that is, it halts only this intent's moves."""
         message, warned, give_up = CANCEL, False, instant() + _GIVE_UP_SECONDS
         while True:
             try:
@@ -151,7 +153,7 @@ class Tracker:
                 if message == CANCEL and isinstance(fault, MessageNotSupported):
                     message = "Halt"  # a node that does not keep track
                     continue
-                if not isinstance(fault, _PASSING) or instant() > give_up:
+                if not isinstance(fault, _TEMPORARY) or instant() > give_up:
                     _log.error("could not cancel at %s: %s", service.name, fault)
                     return
                 if not warned:

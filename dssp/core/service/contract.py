@@ -11,11 +11,14 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 from ..model import generic
 from ..model.derive import record_of, shape_of
 from ..model.faults import ActionNotSupported, Fault, MessageNotSupported, suggest
+from ..model.generic import Request
 from ..model.messages import Message
 from ..model.scalars import Shape
 from ..model.shapes import Collection, Record, required
 from ..model.state import State, hints, unaliased
 from ..model.verbs import VERBS, Verb
+from .device import Actuator
+from .partner import Partner
 from .registry import registered_name
 from .service import Service
 
@@ -44,6 +47,28 @@ class Operation:
             return generic.ReplaceState(state=body)
         message: Message[Any] = self.request.load({} if body is None else body)
         return message
+
+    def validate(self, message: Request) -> Any:
+        """The request as this operation's own class, with its values checked."""
+        if isinstance(message, generic.Named):
+            return self.parse(message.body)
+        if type(message) is not self.cls:
+            return self.parse({name: getattr(message, name) for name in message.__struct_fields__})
+        if self.cls is generic.UpdateFields or self.cls is generic.ReplaceState:
+            return message  # checked against the state's own shape
+        return self.request.load(message)
+
+    def checked_reply(self, reply: Any) -> Any:
+        if self.reply is None:
+            name, verb = self.name, self.verb.name.title()
+            raise TypeError(
+                f"the handler returned a value, but {name} has no reply. "
+                f"Declare one, as in `class {name}(dssp.{verb}[{type(reply).__name__}])`"
+            )
+        try:
+            return self.reply.load(reply)
+        except Fault as fault:
+            raise TypeError(f"the reply to {self.name} is wrong: {fault}") from None
 
     def body(self, message: Any) -> Any:
         """The inverse of `parse`, with values still typed."""
@@ -89,6 +114,11 @@ class PartnerRole:
     def type(self) -> "ServiceType":
         return service_type(self.cls)
 
+    @property
+    def kind(self) -> "ServiceType | None":
+        """What to expect of a partner in another process. None if any service will do."""
+        return None if self.cls is Service else self.type
+
 
 def type_argument(cls: type, base: type) -> Any:
     """What a class gave, through all its generic ancestors, for the one parameter of `base`."""
@@ -117,6 +147,8 @@ def _state_class(cls: type) -> type[State]:
 
 
 class ServiceType:
+    """All that the runtime reads from a service class. `service_type` makes one per class."""
+
     def __init__(self, cls: type[Service[Any]]) -> None:
         self.cls = cls
         self.name = registered_name(cls)  # as a manifest's `use` would give it
@@ -133,6 +165,7 @@ class ServiceType:
         owner = next((base for base in cls.__mro__ if vars(base).get("contract")), cls)
         self.element = record_of(_state_class(owner)).element
         self.namespace = self.state.namespace or self.contract
+        self.is_actuator = issubclass(cls, Actuator)
         self.has_write_hook = cls.on_write is not Service.on_write
         self.operations = {operation.name: operation for operation in self._operations()}
         self.by_class = {operation.cls: operation for operation in self.operations.values()}
@@ -199,6 +232,17 @@ class ServiceType:
         hint = suggest(name, own or self.operations, "Its messages")
         raise MessageNotSupported(f'{self.name} has no message "{name[:100]}"{hint}')
 
+    def operation_for(self, message: Request) -> Operation:
+        if isinstance(message, generic.Named):
+            return self.operation(message.name)
+        if not isinstance(message, Message):
+            raise TypeError(
+                f"{message!r} is not a message: send an instance of a dssp.Update or the like"
+            )
+        # A class of the same name from another module is accepted, as it would be over the network.
+        cls = type(message)
+        return self.by_class.get(cls) or self.operation(cls.__name__, message.verb)
+
     def typed_body(self, message: str, body: Any) -> Any:
         """A remote event's body as the request it was, where this type knows the message."""
         operation = self.operations.get(message)
@@ -263,7 +307,8 @@ def _role(name: str, hint: Any) -> PartnerRole | None:
     many = get_origin(hint) in (list, tuple, collections.abc.Sequence) and bool(get_args(hint))
     if many:
         hint = _bare(get_args(hint)[0])
-    if not getattr(get_origin(hint) or hint, "_is_partner", False):
+    origin = get_origin(hint) or hint
+    if not (isinstance(origin, type) and issubclass(origin, Partner)):
         return None
     wanted = (get_args(hint) or (Any,))[0]
     wanted = Service if wanted is Any else get_origin(wanted) or wanted

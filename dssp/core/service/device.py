@@ -1,13 +1,11 @@
 """The base classes of services that touch the world."""
 
-import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from typing_extensions import TypeVar
 
 from ..model.control import Halt, Lease, ReleaseLease, TakeLease
-from ..model.faults import is_due_to_stop
 from ..model.state import Field, State, Writable
 from .service import Service, check_members, on
 
@@ -29,31 +27,14 @@ class Device(Service[D]):
 
     def mark_failed(self, error: str) -> None:
         """Say that the device does not answer. An actuator halts, and refuses commands."""
-        self.__mark("".join(c if c.isprintable() else " " for c in error))
+        self._dssp_runtime.report(error)
 
     def mark_ok(self) -> None:
-        self.__mark(None)
+        self._dssp_runtime.report(None)
 
     def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
         """Whether what protects the device is in order, and any members to add to `/health`."""
         return True, {}
-
-    def __mark(self, problem: str | None) -> None:
-        if problem != self._dssp_host.problem or self._dssp_host.node.off_loop():
-            self._dssp_host.node.at_once(lambda: self.__note(problem))
-
-    def __note(self, problem: str | None) -> None:
-        host = self._dssp_host
-        if problem == host.problem or self._dssp_ended:
-            return
-        host.report(problem)
-        if problem is None:
-            self.log.info("%s is back", self.name)
-        else:
-            if host.guard is not None:
-                host.guard.halt(problem, failure=True)
-            self.log.warning("%s: %s", self.name, problem)
-        self.change(health="ok" if problem is None else "failed", error=problem or "")
 
 
 class ActuatorState(DeviceState):
@@ -95,11 +76,7 @@ class Actuator(Device[A]):
 
     def halt(self, reason: str) -> None:
         """Halt now. What `on_halt` changes stands even if the calling handler then fails."""
-        guard = self._dssp_host.guard
-        if guard is not None and not self._dssp_ended:
-            by, error = guard.caller_stamp(), sys.exception()
-            failure = isinstance(error, Exception) and not is_due_to_stop(error)
-            self._dssp_host.node.at_once(lambda: guard.halt(reason, by=by, failure=failure))
+        self._dssp_runtime.halt(reason)
 
     @on
     async def __halt(self, request: Halt) -> None:
@@ -107,10 +84,8 @@ class Actuator(Device[A]):
 
     @on
     async def __take_lease(self, request: TakeLease) -> None:
-        assert self._dssp_host.guard is not None
-        self._dssp_host.guard.take_lease(request)
+        self._dssp_runtime.take_lease(request)
 
     @on
     async def __release_lease(self, request: ReleaseLease) -> None:
-        assert self._dssp_host.guard is not None
-        self._dssp_host.guard.leases.release(request.holder)
+        self._dssp_runtime.release_lease(request)

@@ -1,4 +1,4 @@
-"""What a partner talks to: a service in this process, or a transport's client."""
+"""What a transport implements, so that a node can reach a service in another process."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from .contract import Operation, ServiceType, operation_of
 
 
 class Endpoint(abc.ABC):
-    """One service.
+    """One service in another process.
 
     A typed request gets a typed reply, and a `Named` one gets a typed or a JSON reply. GET gives
     the state of `type`, or JSON if `type` is None because nothing here knows the service's class.
@@ -20,7 +20,6 @@ class Endpoint(abc.ABC):
     __slots__ = ()
     name: str
     type: ServiceType | None
-    remote = True
 
     @property
     @abc.abstractmethod
@@ -40,7 +39,7 @@ class Endpoint(abc.ABC):
 
     @abc.abstractmethod
     def subscribe(self, options: WatchOptions) -> Subscription:
-        """Returns at once. A remote one feeds a `Mirror`, and stops in the last `on_end`."""
+        """Return at once, with a subscription to a `Mirror` that is then kept up to date."""
 
     async def ready(self, waiting: Callable[[str], None]) -> None:  # noqa: B027
         """Awaited before a service with this partner starts. Tell `waiting` what holds it up."""

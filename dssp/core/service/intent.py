@@ -1,13 +1,9 @@
 """`Intent`: requests that belong together, for work that outlasts one call."""
 
-import hashlib
-import secrets
 from typing import Any, Generic
 
-from msgspec.structs import replace
 from typing_extensions import TypeVar
 
-from ..safety.stamping import new_stamp
 from .partner import Partner
 from .service import Service
 
@@ -27,18 +23,8 @@ class Intent(Generic[C]):
     """
 
     def __init__(self, partner: Partner[C], *, sequence: str = "") -> None:
-        self._tracker, key = partner._node.intents, secrets.token_hex(8)
-        owner = hashlib.sha256(f"{partner._node.id}/{sequence or key}".encode()).hexdigest()[:16]
-        self._stamp = stamp = replace(new_stamp(), owner=owner, sender="", intent=key)
-        self._trail = self._tracker.trail(stamp)  # which is kept for as long as this is
-        self._partner = partner._stamped(
-            began=stamp.began,
-            since=stamp.since,
-            from_afar=stamp.from_afar,
-            owner=owner,
-            sender="",
-            intent=key,
-        )
+        self._route = partner._route.for_intent(sequence)
+        self._partner = type(partner)(self._route)
 
     @property
     def partner(self) -> Partner[C]:
@@ -50,8 +36,8 @@ class Intent(Generic[C]):
 
         Raises `Refused` if such a move has given way to a stop or to somebody else's command.
         """
-        return await self._tracker.progress(self._stamp)
+        return await self._route.progress()
 
     async def cancel(self) -> None:
         """Halt what it has set moving, and nothing else. This needs no rights."""
-        await self._tracker.cancel(self._stamp)
+        await self._route.cancel()

@@ -11,10 +11,8 @@ from typing_extensions import TypeVar
 from ..model.clock import Clock
 from ..model.messages import Message, Notice
 from ..model.state import State, declare
-
-if TYPE_CHECKING:
-    from ..host.host import Host
-    from .partner import Partner
+from .partner import Partner
+from .runtime import ServiceRuntime
 
 S = TypeVar("S", bound=State, default=Any, covariant=True)
 C = TypeVar("C", bound="Service[Any]")
@@ -40,7 +38,7 @@ _AWAITED = ("on_start", "run", "on_stop", "on_write")
 def check_members(
     cls: type, kept: Sequence[str] = (), awaited: Sequence[str] = (), called: Sequence[str] = ()
 ) -> None:
-    """Refuse, as a class is defined, members that would break it without a word."""
+    """Refuse, as a class is defined, members that would silently break it."""
     for name, member in vars(cls).items():
         if name in kept:
             problem = "the runtime uses this name; give yours another"
@@ -71,8 +69,7 @@ class Service(Generic[S]):
     messages: ClassVar[Sequence[type[Message[Any]]]] = ()
     delegates: ClassVar[bool] = False
     _stand_in: ClassVar[bool] = False
-    _dssp_host: "Host"
-    _dssp_ended = False  # then its leftover threads and timers no longer reach the state
+    _dssp_runtime: ServiceRuntime
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -82,7 +79,7 @@ class Service(Generic[S]):
     @property
     def state(self) -> S:
         """The current state. A handler sees its own changes before anyone else does."""
-        state: S = self._dssp_host.view()
+        state: S = self._dssp_runtime.view()
         return state
 
     if not TYPE_CHECKING:  # to the checker it stays read-only
@@ -93,51 +90,44 @@ class Service(Generic[S]):
 
     @property
     def name(self) -> str:
-        return self._dssp_host.name
+        return self._dssp_runtime.name
 
     @property
     def clock(self) -> Clock:
-        return self._dssp_host.clock
+        return self._dssp_runtime.clock
 
     @property
     def log(self) -> logging.Logger:
-        return self._dssp_host.log
+        return self._dssp_runtime.log
 
     def change(self, /, **fields: Any) -> None:
         """Set fields. In a handler this commits on return; anywhere else, at once."""
-        if not self._dssp_ended:
-            self._dssp_host.edit("Update", fields)
+        self._dssp_runtime.edit("Update", fields)
 
     def put_entry(self, path: Sequence[str | int], value: Any) -> None:
         """Set or add one entry, as in `("jobs", key)`, whatever the size of its collection."""
-        if not self._dssp_ended:
-            self._dssp_host.edit("UpsertEntry", (_keys(path), value))
+        self._dssp_runtime.edit("UpsertEntry", (_keys(path), value))
 
     def remove_entry(self, path: Sequence[str | int]) -> None:
-        if not self._dssp_ended:
-            self._dssp_host.edit("DeleteEntry", _keys(path))
+        self._dssp_runtime.edit("DeleteEntry", _keys(path))
 
     def announce(self, notice: Notice) -> None:
         """Tell subscribers of something that changes no state."""
-        if not self._dssp_ended:
-            self._dssp_host.announce(notice)
+        self._dssp_runtime.announce(notice)
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Run a task until it ends or the service does. If it raises, the service has failed."""
-        task = self._dssp_host.spawn(work)
-        if self._dssp_ended:
-            task.cancel()
-        return task
+        return self._dssp_runtime.spawn(work)
 
     @overload
     def find(self, name: str) -> "Partner[Service[Any]]": ...
 
     @overload
-    def find(self, name: str, contract: type[C]) -> "Partner[C]": ...
+    def find(self, name: str, contract: type[C]) -> Partner[C]: ...
 
-    def find(self, name: str, contract: Any = None) -> "Partner[Any]":
+    def find(self, name: str, contract: Any = None) -> Partner[Any]:
         """A service that is not a declared partner, by name or URL."""
-        return self._dssp_host.find(name, contract)
+        return Partner(self._dssp_runtime.find(name, contract))
 
     async def on_start(self) -> None:
         """Runs once its partners have started, and before any request."""
@@ -149,8 +139,8 @@ class Service(Generic[S]):
         """The live fields that start from something other than their defaults."""
         return {}
 
-    def _dssp_started(self) -> None:
-        """Runs after `on_start`."""
+    def _dssp_started(self, has_tasks: bool) -> None:
+        """Runs after `on_start`. `has_tasks` says whether it has a `run` or has spawned a task."""
 
     async def run(self) -> None:
         """Runs beside the handlers for as long as the service lives."""

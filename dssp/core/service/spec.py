@@ -35,13 +35,17 @@ class Spec:
     persist: bool = False
     created: bool = False  # by CREATE or SUBSCRIBE, so no manifest would bring it back
     listed: bool = True  # in the directory
-    guarded_as: tuple[str, str] | None = None  # the service and verb whose right it asks for
-    clock: Clock | None = None  # if it is not to keep the time of its node
+    guarded_as: tuple[str, str] | None = None  # callers need the right to this service and verb
+    clock: Clock | None = None  # its own, in place of the node's
+
+    def partners_in(self, role: str) -> Sequence[str]:
+        given = self.partners.get(role, ())
+        return [given] if isinstance(given, str) else given
 
     def targets(self) -> list[str]:
         """Every service that this one needs."""
-        given = [[one] if isinstance(one, str) else one for one in self.partners.values()]
-        return [*(name for names in given for name in names), *filter(None, [self.state_service])]
+        partners = (name for role in self.partners for name in self.partners_in(role))
+        return [*partners, *filter(None, [self.state_service])]
 
 
 def check_name(name: str) -> None:

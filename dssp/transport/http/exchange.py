@@ -12,6 +12,7 @@ from multidict import CIMultiDict
 
 from ...access import Caller
 from ...codec import json
+from ...core.host.host import Host
 from ...core.model.call import Call
 from ...core.model.faults import InvalidValue, TooLarge
 from ...core.node.node import Node
@@ -86,7 +87,7 @@ class Exchange:
     def relocated(self, data: bytes) -> bytes:
         return relocate(data, self.node.url, self.base_url)
 
-    def readable(self) -> Endpoint:
+    def readable(self) -> Host | Endpoint:
         """The service, once it is known that the caller may read it."""
         self.node.authorize(self.caller, self.name, "GET", "Get")
         return self.node.endpoint(self.name)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 
 from ...codec import json
 from ...core.events.feed import Mirror
+from ...core.events.subscription import Subscription
 from ...core.model.call import DEFAULT_TIMEOUT
 from ...core.model.clock import Clock
 from ...core.model.faults import (
@@ -52,7 +53,7 @@ class Follower:
         self._lost_at: float | None = None
         shape, parse = (kind.state, kind.typed_body) if kind else (JSON, None)
         self._mirror = Mirror(name, shape, Clock(), parse=parse)
-        self.subscription = self._mirror.subscribe(local)
+        self.subscription = Subscription(self._mirror, local).start()
         self.task = asyncio.create_task(self._run())
         self.subscription.on_end.append(self.task.cancel)
 

@@ -63,7 +63,8 @@ async def serve(
     if ipaddress.ip_address(address).is_unspecified:
         host = hosts[0] if hosts else "::1" if ":" in address else "127.0.0.1"
     url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"
-    node.url, limits = url, node.limits
+    node.serve_at(url)
+    limits = node.limits
     router = Router(node, access, trusted)
     connections = Connections(
         router.handle,

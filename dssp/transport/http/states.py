@@ -160,7 +160,7 @@ async def _wait(exchange: Exchange, reading: Reading, form: str) -> web.Response
 
 
 async def _render(
-    exchange: Exchange, service: Endpoint, reading: Reading, form: str
+    exchange: Exchange, service: Host | Endpoint, reading: Reading, form: str
 ) -> web.Response:
     """What is not worth keeping: a part, a page, or the state of another node's service."""
     if reading.selects:

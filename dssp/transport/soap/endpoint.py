@@ -20,7 +20,6 @@ from ...codec.xml.parser import Element
 from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
 from ...core.events.subscription import Subscription
-from ...core.host.requests import validate
 from ...core.model import generic
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.clock import instant
@@ -131,7 +130,7 @@ class SoapEndpoint(Endpoint):
         """One exchange with this service or, given `url`, with its subscription manager."""
         operation = known_operation(self.type, message)
         if not isinstance(message, generic.Named) and operation is not None:
-            message = validate(operation, message)
+            message = operation.validate(message)
         form = None if isinstance(message, generic.Named) else self._form(type(message))
         safe = operation is not None and operation.verb.safe
         if form is not None:

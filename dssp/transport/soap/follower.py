@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from ...core.events.feed import Mirror
+from ...core.events.subscription import Subscription
 from ...core.model.call import Call
 from ...core.model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
 from ...core.model.frozen import MISSING
@@ -37,15 +38,15 @@ class Follower:
             endpoint.name,
             kind.state if kind else JSON,
             node.clock,
-            functools.partial(node.xpath, kind) if kind else None,
+            functools.partial(node.env.xpath, kind) if kind else None,
             kind.typed_body if kind else None,
         )
         # Filters run here, on a whole mirror, but only its owner has an unknown type's XML.
         self._xpath = None if kind else options.xpath
         self._since = NO_EVENT if options.since else None
-        self.subscription = self._mirror.subscribe(
-            options if kind else replace(options, xpath=None)
-        )
+        self.subscription = Subscription(
+            self._mirror, options if kind else replace(options, xpath=None)
+        ).start()
         self.opened = asyncio.Event()  # the first attempt to subscribe is over
         self._manager: str | None = None
         self._cursor = 0

@@ -48,7 +48,7 @@ class SoapServer:
         self._node = node
         self._outbound = Outbound(access)
         self._replies: set[asyncio.Task[None]] = set()
-        node.subscribe_handler = Publisher(node, self._outbound, access)
+        node.serve_subscriptions(Publisher(node, self._outbound, access))
         reach_urls(node, access)
 
     async def handle(

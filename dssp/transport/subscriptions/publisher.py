@@ -123,7 +123,7 @@ class Publisher:
         host = self._node.hosts.get(state.publisher)
         standing = (self._access or Access()).standing_of(state.maker)
         if host is None or standing is None:  # only the backlog remains
-            host = Host(self._node, Spec(state.publisher, Service), State())
+            host = Host(self._node.env, Spec(state.publisher, Service), State(), self._node.changed)
             subscription = host.subscribe(WatchOptions())
             subscription.close("dropped" if standing else "revoked")
             return host, subscription

@@ -10,7 +10,8 @@ from ...codec import json
 from ...codec.soap.notifications import SubscriptionEnded
 from ...core.model.clock import Clock
 from ...core.model.faults import Fault, InvalidValue, Refused
-from ...core.service.service import Service, on
+from ...core.node.node import NodeService
+from ...core.service.service import on
 from .messages import Collect, Collected, Pending, Renew, Renewed, SubscriptionState
 from .outbox import Outbox
 from .push import post, push
@@ -39,13 +40,12 @@ def end_time(clock: Clock, expiration: datetime | None, duration: float | None) 
     return min(ends, default=None)
 
 
-class SubscriptionManager(Service[SubscriptionState]):
+class SubscriptionManager(NodeService[SubscriptionState]):
     """One subscription. GET shows it, Renew extends it, and DROP ends it."""
 
     contract = "urn:dssp:subscription"
 
     async def on_start(self) -> None:
-        self._node = self._dssp_host.node
         self._publisher = cast("Publisher", self._node.subscribe_handler)
         self._request = request = self.state.request
         self._source, subscription = self._publisher.claim(self.name, self.state)
@@ -116,8 +116,8 @@ class SubscriptionManager(Service[SubscriptionState]):
         batch = outbox.first(request.limit)
         over = outbox.subscription.finished and len(batch) == len(outbox)
         self._handed = cursor = max(batch, default=after)
-        if self._dssp_host.stored:
-            await self._node.commits.settled()  # or a crash could give the cursor out again
+        if self._host.revisions.stored:
+            await self._node.env.commits.settled()  # or a crash could give the cursor out again
         fault = outbox.subscription.fault
         return Collected(
             cursor=cursor,
@@ -181,11 +181,11 @@ class SubscriptionManager(Service[SubscriptionState]):
         return "shutdown" if reason == "dropped" and self._node.safety.closing else reason
 
     async def _tell_end(self, reason: str) -> None:
-        resumes = reason == "shutdown" and self._dssp_host.stored
+        resumes = reason == "shutdown" and self._host.revisions.stored
         if self._told or resumes:
             return
         self._told = True
-        notice = SubscriptionEnded(subscription_manager=self._dssp_host.url, reason=reason)
+        notice = SubscriptionEnded(subscription_manager=self._host.url, reason=reason)
         pending = render_notice(notice, "DROP", self._source, self._request)
         with contextlib.suppress(Fault):  # it is a courtesy, to someone who may be gone
             await post(self._publisher.outbound, self.state, [pending])

@@ -14,7 +14,7 @@ from .messages import Pending, SubscriptionState
 
 
 def render(event: Event[Any], publisher: Host, request: Subscribe) -> Pending:
-    now = publisher.node.clock.time()
+    now = publisher.env.clock.time()
     if request.subscriber and request.format == "soap":
         parts = notifications.parts_of(event, publisher.type, publisher.url, request.content)
         return Pending(time=now, headers=parts.headers, body=parts.body)

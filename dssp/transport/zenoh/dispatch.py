@@ -61,8 +61,8 @@ class Dispatcher:
             if request.timeout is not None and not is_stop(host.name, request.message, operation):
                 call.deadline = node.clock.now() + request.sent + request.timeout - instant()
         reply = await node.request(request.service, message, call)
-        if is_command and host.guard is not None:
-            self._commands[host] = request.origin, host.guard.commanded_at
+        if is_command and (guard := node.safety.guards.get(host)):
+            self._commands[host] = request.origin, guard.commanded_at
         at = host.feed.epoch, host.feed.revision
         if type(reply) is Media:
             return Answer(at=at, content_type=reply.content_type), reply.data
@@ -76,7 +76,7 @@ class Dispatcher:
             if commander != origin:
                 continue
             del self._commands[host]
-            guard = host.guard
+            guard = self._node.safety.guards.get(host)
             if guard is not None and when is not None and guard.commanded_at == when:
                 reason = f'node "{origin.partition("/")[0]}", which commanded it, is unreachable'
                 guard.halt(reason, overtake=False)

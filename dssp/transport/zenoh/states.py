@@ -42,7 +42,7 @@ class _Publication:
     def _matching(self, status: zenoh.MatchingStatus) -> None:
         self._unsubscribe()
         if status.matching and self._host.status != "stopped":
-            self._subscription = self._host.feed.subscribe()
+            self._subscription = self._host.subscribe()
             self._subscription.on_ready = self._wake
             self._wake()
 

@@ -41,13 +41,13 @@ class _Mirror(Mirror):
             super().__init__(name, JSON, node.clock)
         else:
             super().__init__(
-                name, kind.state, node.clock, lambda path: node.xpath(kind, path), kind.typed_body
+                name,
+                kind.state,
+                node.clock,
+                lambda path: node.env.xpath(kind, path),
+                kind.typed_body,
             )
         self.queue_length = node.limits.queue_length
-
-    def admit(self, subscription: Subscription) -> None:
-        self.subscriptions += (subscription,)
-        self._catch_up(subscription)
 
 
 class Stream:
@@ -169,10 +169,10 @@ class Stream:
         at = self._at
         if at is None or self._following.catching_up:
             return
-        for subscription, (mirror, needed) in list(self._held.items()):
+        for subscription, (_, needed) in list(self._held.items()):
             if needed is None or (at[0] == needed[0] and at[1] >= needed[1]):
                 self._held.pop(subscription, None)
-                mirror.admit(subscription)
+                subscription.start()
 
     def _unsubscribed(self, subscription: Subscription) -> None:
         self._subscriptions.discard(subscription)
