@@ -97,7 +97,7 @@ class Transaction(msgspec.Struct, eq=False):
             self.mode = WRITE
 
     def begin_handler(self) -> None:
-        self.task = asyncio.current_task()
+        self.task = asyncio.current_task(self.host.env.loop)
 
     def interrupt(self, fault: Fault) -> None:
         """End the handler now, by cancelling its task. Its caller gets this fault."""

@@ -36,6 +36,9 @@ class Instance:
     ) -> None:
         self.name, self.clock = host.name, host.clock
         self.router, self.host = router, host
+        self.view: Callable[[], Any] = host.view
+        self.edit: Callable[[str, Any], None] = host.edit
+        self.announce: Callable[[Notice], None] = host.announce
         self._sender = main
         self._failed = failed
         self._tasks: set[asyncio.Task[Any]] | None = None
@@ -92,6 +95,7 @@ class Instance:
             await limit.wait(host, "on_stop", _stop(service))
         self._cancel_tasks()
         self._ended = True
+        self.edit = self.announce = lambda *_: None
         host.attach(None)
 
     def _cancel_tasks(self) -> set[asyncio.Task[Any]]:
@@ -105,17 +109,6 @@ class Instance:
     @property
     def log(self) -> logging.Logger:
         return self.host.log
-
-    def view(self) -> Any:
-        return self.host.view()
-
-    def edit(self, message: str, what: Any) -> None:
-        if not self._ended:
-            self.host.edit(message, what)
-
-    def announce(self, notice: Notice) -> None:
-        if not self._ended:
-            self.host.announce(notice)
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         context = contextvars.Context()

@@ -85,9 +85,12 @@ class Route:
     ) -> Any:
         if yields:
             await asyncio.sleep(0)
+        request = self._router.request(self.name, message, call, self._kind)
+        if timeout is None:
+            return await request
         try:
             async with self.clock.timeout(timeout):
-                return await self._router.request(self.name, message, call, self._kind)
+                return await request
         except TimeoutError:
             problem = f"{self.name} did not answer within {timeout:g} s"
             raise Unreachable(problem, maybe_applied=True) from None

@@ -1,8 +1,7 @@
 """The first half of a request's path: from a name to a host, or to another process."""
 
-import functools
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, Protocol
 from urllib.parse import quote, unquote
 
@@ -73,21 +72,43 @@ class Router:
         self._clients: dict[tuple[str, ServiceType | None], Endpoint] = {}
         self._replies = IdempotencyCache()
 
-    async def request(
+    def request(
         self,
         name: str,
         message: Request,
         call: Call = LOCAL,
         kind: ServiceType | None = None,
         within: Transaction | None = None,
-    ) -> Any:
+    ) -> Coroutine[Any, Any, Any]:
         """Send a request to any service. `kind` is what the caller expects of a remote one."""
+        host = self.hosts.get(name)
+        if host is not None and call is LOCAL:  # `_route` would do no more than this
+            return serve(host, message, call, within)
+        return self._route(name, message, call, kind, within)
+
+    async def _route(
+        self,
+        name: str,
+        message: Request,
+        call: Call,
+        kind: ServiceType | None,
+        within: Transaction | None,
+    ) -> Any:
         # 1. Another node may be following or canceling an intent, which is no service's business.
         caller, stamp = call.caller, call.stamp
         if stamp is not None and stamp.intent and is_about_intent(message):
             return await self.intents.answer(message.name, stamp)
-        if caller is None and call.key is None:  # steps 2, 3 and 5 would do nothing
-            return await self._deliver(name, message, call, kind, within)
+        changed: list[Path] = []
+
+        def deliver() -> Awaitable[Any]:
+            """Hand it to its host, or to a transport."""
+            service = self.endpoint(name, kind)
+            if isinstance(service, Host):
+                return serve(service, message, call, within, changed if caller else None)
+            return self._forward(service, message, call)
+
+        if caller is None and call.key is None:
+            return await deliver()
 
         # 2. Check the caller's rights.
         found = self.names.get(name) or self.names.get(name := self._own_name(name))
@@ -97,9 +118,8 @@ class Router:
         if caller is not None:
             self.authorize(caller, name, verb, what)
 
-        # 3. Apply it at most once for each idempotency key.
-        started, fault, changed = time.perf_counter(), None, list[Path]()
-        deliver = functools.partial(self._deliver, name, message, call, kind, within, changed)
+        # 3. Deliver it, at most once for each idempotency key.
+        started, fault = time.perf_counter(), None
         try:
             if call.key is None or (operation and operation.verb.safe):
                 return await deliver()
@@ -109,25 +129,10 @@ class Router:
         except Fault as error:
             fault = error
             raise
-        finally:  # 5. Tell the metrics and the audit log.
+        finally:  # 4. Tell the metrics and the audit log.
             if caller is not None:
                 seconds = time.perf_counter() - started
                 caller.record(found.name if found else name, verb, what, fault, seconds, changed)
-
-    def _deliver(
-        self,
-        name: str,
-        message: Request,
-        call: Call,
-        kind: ServiceType | None,
-        within: Transaction | None,
-        changed: list[Path] | None = None,
-    ) -> Awaitable[Any]:
-        # 4. Hand it to its host, or to a transport.
-        service = self.hosts.get(name) or self.endpoint(name, kind)
-        if isinstance(service, Host):
-            return serve(service, message, call, within, changed)
-        return self._forward(service, message, call)
 
     async def _forward(self, service: Endpoint, message: Request, call: Call) -> Any:
         """A request that leaves the process takes its stamp along."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
 from ..events.subscription import Subscription
@@ -38,12 +38,12 @@ class ServiceRuntime(Protocol):
 
     name: str
     clock: Clock
+    view: Callable[[], Any]
+    edit: Callable[[str, Any], None]
+    announce: Callable[[Notice], None]
 
     @property
     def log(self) -> logging.Logger: ...
-    def view(self) -> Any: ...
-    def edit(self, message: str, what: Any) -> None: ...
-    def announce(self, notice: Notice) -> None: ...
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]: ...
     def find(self, name: str, contract: Any) -> PartnerRuntime: ...
     def report(self, problem: str | None) -> None: ...
