@@ -1,7 +1,8 @@
 """Generic devices. A behaviour written against these runs on the simulator and on a robot.
 
 An implementation subclasses its contract, which already validates, limits and publishes, so
-that it has only the device left to talk to.
+that it has only the device left to talk to. Each file is one contract: its state, its messages and
+its class. Drive and Joint have the first two in `_*_types.py`, and their loops in `_control/`.
 """
 
 from ._analog_sensor import AnalogSensor, AnalogSensorState
@@ -30,7 +31,8 @@ from ._encoder import Encoder, EncoderState, ResetCounter, UpdateTickCount
 from ._geometry import ImageSize, Pose, Quaternion, Vector3
 from ._gps import Gps, GpsState
 from ._imu import Imu, ImuState
-from ._joint import Joint, JointState, MoveJoint
+from ._joint import Joint
+from ._joint_types import JointState, MoveJoint
 from ._laser_scanner import LaserScanner, LaserScannerState
 from ._motor import Motor, MotorState, SetMotorPower
 from ._odometry import Odometry, OdometryState, SetPose

@@ -1,49 +1,14 @@
-import asyncio
+import functools
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import dssp
-from dssp import Field
 
-from ._moves import CONTROL_PERIOD, Progress, Stage, clamp
+from ._control.joint import JointController
+from ._joint_types import JOINT, JointState, MoveJoint, allows, within_limits
 
-_CONTRACT = "urn:dssp:joint"
-_SETTLING_TIME = 1.0
 _NO_POSITION = "its position reading is not a finite number. Check its sensor"
-
-
-class JointState(dssp.ActuatorState, namespace=_CONTRACT):
-    name: str = ""
-    position: Annotated[float, Field(unit="rad", live=True)] = 0.0
-    target_position: Annotated[float, Field(unit="rad", live=True)] = 0.0
-    min_position: Annotated[float, Field(unit="rad")] = -math.pi / 2
-    max_position: Annotated[float, Field(unit="rad")] = math.pi / 2
-    max_speed: Annotated[float, Field(unit="rad/s", gt=0)] = 2.0
-    tolerance: Annotated[float, Field(unit="rad", gt=0, doc="This near counts as there")] = 0.03
-    passive: Annotated[bool, Field(doc="Unpowered, to be moved by hand and read")] = False
-    move_joint_stage: Stage = "InitialRequest"
-    progress: Progress = 0.0
-
-    def __post_init__(self) -> None:
-        if not self.min_position <= self.max_position:
-            raise ValueError("min_position must not be above max_position")
-
-
-def _within_limits(state: JointState, position: float) -> float:
-    """The nearest position that the limits allow."""
-    return min(state.max_position, max(state.min_position, position))
-
-
-def _allows(state: JointState, position: float) -> bool:
-    return state.min_position <= position <= state.max_position
-
-
-class MoveJoint(dssp.Move):
-    """Turn to a position within the joint's limits, and hold it."""
-
-    position: Annotated[float, Field(unit="rad")]
-    speed: Annotated[float | None, Field(unit="rad/s", gt=0, doc="At most max_speed")] = None
 
 
 class Joint(dssp.Actuator[JointState]):
@@ -58,20 +23,25 @@ class Joint(dssp.Actuator[JointState]):
     them stays there until it is told to move, and that move begins at the nearest limit.
     """
 
-    contract = _CONTRACT
+    contract = JOINT
     measures: ClassVar[bool] = False
 
-    __setpoint: float | None = None
-    __speed = 0.0
-    __origin = 0.0
-    __patience = _SETTLING_TIME
-    __ramp: asyncio.Task[None] | None = None
     __position_lost = False
+
+    @functools.cached_property
+    def __controller(self) -> JointController:
+        """Made on first use, since an implementation need not call `super().__init__()`."""
+        return JointController(
+            self,
+            check_sensor=self.__check_sensor,
+            apply_position=lambda setpoint: self.apply_position(setpoint),
+            on_applied=lambda setpoint: None if self.measures else self.report(setpoint),
+        )
 
     @classmethod
     def _dssp_until_started(cls, state: Any) -> Mapping[str, Any]:
         """Until something says where it is, it is taken to be at 0, or the limit nearest to 0."""
-        rest = _within_limits(state, 0.0)
+        rest = within_limits(state, 0.0)
         return {"position": rest, "target_position": rest}
 
     async def apply_position(self, position: float) -> None:
@@ -97,88 +67,20 @@ class Joint(dssp.Actuator[JointState]):
     @dssp.on
     async def move_joint(self, request: MoveJoint) -> None:
         state = self.state
-        self.__check(request)
-        self.__speed = min(request.speed or math.inf, state.max_speed)
-        self.__origin = state.position
-        # From outside its limits, the joint has further to go than its setpoints have.
-        way_back = abs(state.position - _within_limits(state, state.position))
-        self.__patience = _SETTLING_TIME + way_back / state.max_speed
-        if self.__setpoint is not None:  # The limits may have changed since it was sent.
-            self.__setpoint = _within_limits(state, self.__setpoint)
-        self.change(target_position=request.position, move_joint_stage="Started", progress=0.0)
-        if self.__ramp is None or self.__ramp.done():
-            self.__ramp = self.spawn(self.__approach())
-
-    def on_halt(self) -> None:
-        if self.__ramp is not None:
-            self.__ramp.cancel()
-        self.__ramp = self.__setpoint = None
-        state = self.state
-        if state.move_joint_stage == "Started":
-            target = _within_limits(state, state.position)
-            self.change(move_joint_stage="Canceled", target_position=target)
-
-    def __check(self, request: MoveJoint) -> None:
-        state = self.state
         if state.passive:
             raise dssp.Refused(f"{self.name} is passive: move it by hand, or set passive = false")
-        if not _allows(state, request.position):
+        if not allows(state, request.position):
             raise dssp.InvalidValue(
                 f"{request.position:g} is outside the limits of {self.name}, "
                 f"{state.min_position:g} to {state.max_position:g} rad",
                 path="/position",
             )
-        self.__check_position()
+        self.__check_sensor()
+        self.__controller.move(request.position, request.speed)
 
-    def __check_position(self) -> None:
+    def on_halt(self) -> None:
+        self.__controller.on_halt()
+
+    def __check_sensor(self) -> None:
         if self.__position_lost or not math.isfinite(self.state.position):
             raise dssp.Unreachable(f"{self.name} has failed: {_NO_POSITION}")
-
-    async def __approach(self) -> None:
-        waited, mark = 0.0, self.state
-        while waited < self.__patience:
-            await self.clock.sleep(CONTROL_PERIOD)
-            try:
-                arrived = await self.__advance()
-            except dssp.Fault as fault:
-                return self.__abandon(str(fault))
-            state = self.state
-            left = abs(state.target_position - state.position)
-            if arrived and left <= state.tolerance:
-                self.change(move_joint_stage="Completed", progress=1.0)
-                return None
-            whole = abs(state.target_position - self.__origin)
-            self.change(progress=1 - left / whole if left < whole else 0.0)
-            # A joint that tracks a moving target is always a little short of it.
-            moved = abs(state.position - mark.position) > state.tolerance
-            if not arrived or (moved and state.target_position != mark.target_position):
-                waited, mark = 0.0, state
-            else:
-                waited += CONTROL_PERIOD
-        return self.__abandon(f"it is blocked at {self.state.position:.3f} rad")
-
-    def __abandon(self, reason: str) -> None:
-        self.halt(reason)
-        self.log.warning("%s gave up its move: %s", self.name, reason)
-
-    async def __advance(self) -> bool:
-        """Send the next setpoint, and say whether it was the target."""
-        self.__check_position()
-        state, start = self.state, self.__setpoint
-        if start is None:
-            start = _within_limits(state, state.position)
-        # A setpoint lies between these two, so this keeps it within the limits.
-        if not (_allows(state, start) and _allows(state, state.target_position)):
-            raise dssp.Refused(
-                f"the move no longer fits its limits, "
-                f"{state.min_position:g} to {state.max_position:g} rad"
-            )
-        gap, stride = state.target_position - start, self.__speed * CONTROL_PERIOD
-        setpoint = state.target_position if abs(gap) <= stride else start + clamp(gap, stride)
-        await self.apply_position(setpoint)
-        if self.__ramp is not asyncio.current_task():
-            raise asyncio.CancelledError  # It was halted from inside `apply_position`.
-        self.__setpoint = setpoint
-        if not self.measures:
-            self.report(setpoint)
-        return setpoint == self.state.target_position

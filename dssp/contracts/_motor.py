@@ -3,8 +3,8 @@ from typing import Annotated
 import dssp
 from dssp import Field
 
+from ._control import clamp
 from ._geometry import Pose
-from ._moves import clamp
 
 MOTOR = "http://schemas.microsoft.com/robotics/2006/05/motor.html"
 

@@ -6,9 +6,3 @@ from dssp import Field
 
 Stage = Annotated[Literal["InitialRequest", "Started", "Completed", "Canceled"], Field(live=True)]
 Progress = Annotated[float, Field(ge=0, le=1, live=True, doc="How much of the last move is done")]
-
-CONTROL_PERIOD = 0.02
-
-
-def clamp(value: float, limit: float) -> float:
-    return max(-limit, min(limit, value))

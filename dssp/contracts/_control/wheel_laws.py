@@ -1,9 +1,9 @@
-"""How a two-wheeled drive turns a request into wheel powers. No I/O and no clock."""
+"""Control laws: each turns the travel of two wheels into their powers. No I/O and no clock."""
 
 import math
 from dataclasses import dataclass, field
 
-from ._moves import clamp
+from . import clamp
 
 Pair = tuple[float, float]
 
@@ -12,12 +12,12 @@ _SETTLE_TIME = 0.1
 _TOLERANCE = 0.0005
 _LOOSEST_TOLERANCE = 0.008
 _MOST_CROSSINGS = 8
-_QUIET_TIME = 0.3
-_BLIND_PUSH = 0.3  # of full power: enough to overcome friction
+_STUCK_TIME = 0.3
+_STUCK_BOOST = 0.3  # of full power: enough to overcome friction
 
 
 @dataclass
-class PowerControl:
+class PowerLaw:
     """Holds two powers."""
 
     power: Pair
@@ -27,7 +27,7 @@ class PowerControl:
 
 
 @dataclass
-class SpeedControl:
+class SpeedLaw:
     """Holds two speeds by keeping each wheel up with where that speed would have taken it.
 
     Working on distance, not measured speed, keeps a coarse encoder from shaking the output.
@@ -49,6 +49,9 @@ class SpeedControl:
             for stuck, speed in zip(self._stuck_for, self.speed, strict=True)
         )
 
+    def set_speeds(self, speeds: Pair) -> None:
+        self.speed = speeds
+
     def powers(self, travel: Pair, elapsed: float) -> Pair:
         last, self._last = self._last or travel, travel
         return (
@@ -64,9 +67,9 @@ class SpeedControl:
         wanted = speed + gain * (self._behind[side] + speed * elapsed - moved)
         self._stuck_for[side] = 0.0 if moved * speed > 0 else self._stuck_for[side] + elapsed
         limit = self.max_power
-        if self._stuck_for[side] > _QUIET_TIME:
+        if self._stuck_for[side] > _STUCK_TIME:
             # A broken or reversed encoder would otherwise take a free wheel to full power.
-            limit = min(limit, abs(speed) / self.top_speed + _BLIND_PUSH)
+            limit = min(limit, abs(speed) / self.top_speed + _STUCK_BOOST)
         power = clamp(wanted / self.top_speed, limit)
         # Forgetting what the power limit cannot make up stops a freed wheel from racing.
         self._behind[side] = (power * self.top_speed - speed) / gain
@@ -74,7 +77,7 @@ class SpeedControl:
 
 
 @dataclass
-class MoveControl:
+class MoveLaw:
     """Takes each wheel a given distance, slowing as it nears and keeping the two in step."""
 
     start: Pair
@@ -99,7 +102,7 @@ class MoveControl:
     def powers(self, travel: Pair, elapsed: float) -> Pair:
         left, right = (self.start[side] + self.distance[side] - travel[side] for side in (0, 1))
         self._count_crossings(left * self.distance[0] + right * self.distance[1] < 0)
-        # Late readings, or backlash, would have it hunt for ever around a mark too fine to hit.
+        # Late readings, or backlash, would have it oscillate for ever around too fine a target.
         wanted = min(_TOLERANCE * 4**self._crossings, _LOOSEST_TOLERANCE)
         tolerance = max(wanted, self.resolution)
         worst, whole = max(abs(left), abs(right)), abs(self.distance[0])
@@ -114,7 +117,7 @@ class MoveControl:
         return self._approach(left, right, worst)
 
     def _count_crossings(self, beyond: bool) -> None:
-        """Having passed the mark is not being stuck, though the way back is longer."""
+        """Count overshoots. After one the target is further away, which is no sign of a stall."""
         if beyond != self._crossings % 2 and self._crossings < _MOST_CROSSINGS:
             self._crossings += 1
             self._nearest = math.inf
@@ -129,3 +132,6 @@ class MoveControl:
             return math.copysign(power * (1 - min(lead, 1.0)), remaining)
 
         return wheel(left), wheel(right)
+
+
+ControlLaw = PowerLaw | SpeedLaw | MoveLaw
