@@ -32,9 +32,9 @@ partners = {{ bus = "bus" }}
 state.register = {{ address = {register}, type = "int16", scale = 0.001 }}
 state.command_timeout = {command_timeout}
 
-[services.mischief]
-use = "tests.hardware.counterparts.mischief:Mischief"
-partners = {{ victim = "motor" }}
+[services.buggy]
+use = "tests.hardware.counterparts.buggy:BuggyService"
+partners = {{ motor = "motor" }}
 """
 BUTTON = """
 [services.estop]
@@ -106,14 +106,14 @@ def send(number: int, rig: Rig) -> None:
 def block_loop(rig: Rig) -> None:
     latch = rig.folder / "latch"
     latch.touch()
-    rig.post_and_go_on("mischief:Block", while_exists=str(latch))
+    rig.post_and_go_on("buggy:Block", while_exists=str(latch))
     rig.afterwards.callback(latch.unlink)
 
 
 def hold_gil(rig: Rig) -> None:
     fifo = rig.folder / "fifo"
     os.mkfifo(fifo)
-    rig.post_and_go_on("mischief:HoldGil", fifo=str(fifo))
+    rig.post_and_go_on("buggy:HoldGil", fifo=str(fifo))
     rig.afterwards.callback(lambda: os.close(os.open(fifo, os.O_WRONLY)))
 
 
@@ -123,7 +123,7 @@ def replace_sentinel(rig: Rig) -> None:
 
 
 def lead_group(rig: Rig) -> None:
-    rig.post("mischief:LeadGroup")
+    rig.post("buggy:LeadGroup")
 
 
 def press(rig: Rig) -> None:

@@ -1,6 +1,6 @@
-"""Robotis Dynamixel servos that speak Protocol 2.0."""
+"""Robotis Dynamixel servos that speak Protocol 2.0. `table.py` has their registers."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import dssp
 from dssp import Field
@@ -47,12 +47,7 @@ class DynamixelBus(SerialOwner):
 
 class _OnDynamixelBus(OnBus):
     bus: dssp.Partner[DynamixelBus]
-
-    def _owner(self) -> dssp.Partner[Any]:
-        return self.bus
-
-    def _servo(self) -> Dynamixel:
-        return Dynamixel(self.state.id)
+    _servo_class = Dynamixel
 
 
 class DynamixelJoint(_OnDynamixelBus, BusJoint):

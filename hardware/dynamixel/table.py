@@ -37,7 +37,7 @@ _WATCHDOG_TRIPPED = 0xFF
 
 
 class Dynamixel(Servo):
-    def become_joint(self, bus: ServoBus) -> tuple[int, int]:
+    def start_joint(self, bus: ServoBus) -> tuple[int, int]:
         self._enter(bus, _POSITION_MODE)
         if bus.read_number(self.id, DRIVE_MODE) & _TIME_BASED_PROFILE:
             raise ChannelError(
@@ -56,10 +56,10 @@ class Dynamixel(Servo):
         self._enter(bus, _VELOCITY_MODE)
         bus.write_number(self.id, GOAL_VELOCITY, 0)
         self._power_on(bus)
-        bus.bequeath(self.id, GOAL_VELOCITY, bytes(GOAL_VELOCITY.size))
+        bus.register_failsafe(self.id, GOAL_VELOCITY, bytes(GOAL_VELOCITY.size))
         return bus.read_number(self.id, VELOCITY_LIMIT) * _VELOCITY_UNIT
 
-    def start_limp(self, bus: ServoBus) -> None:
+    def start_passive(self, bus: ServoBus) -> None:
         self._identify(bus)
         bus.write_number(self.id, TORQUE_ENABLE, 0)
 

@@ -1,6 +1,4 @@
-"""Feetech STS and SMS servos, as in the SO-100 and SO-101 arms."""
-
-from typing import Any
+"""Feetech STS and SMS servos, as in the SO-100 and SO-101 arms. `table.py` has their registers."""
 
 import dssp
 
@@ -40,12 +38,7 @@ class FeetechBus(SerialOwner):
 
 class _OnFeetechBus(OnBus):
     bus: dssp.Partner[FeetechBus]
-
-    def _owner(self) -> dssp.Partner[Any]:
-        return self.bus
-
-    def _servo(self) -> Feetech:
-        return Feetech(self.state.id)
+    _servo_class = Feetech
 
 
 class FeetechJoint(_OnFeetechBus, BusJoint):

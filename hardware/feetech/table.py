@@ -24,7 +24,7 @@ _LARGEST = _SIGN - 1
 
 
 class Feetech(Servo):
-    def become_joint(self, bus: ServoBus) -> tuple[int, int]:
+    def start_joint(self, bus: ServoBus) -> tuple[int, int]:
         self._enter(bus, _POSITION_MODE)
         lowest = bus.read_number(self.id, MIN_POSITION_LIMIT)
         highest = bus.read_number(self.id, MAX_POSITION_LIMIT)
@@ -39,10 +39,10 @@ class Feetech(Servo):
         self._enter(bus, _VELOCITY_MODE)
         bus.write_number(self.id, GOAL_SPEED, 0)
         bus.write_number(self.id, TORQUE_ENABLE, 1)
-        bus.bequeath(self.id, GOAL_SPEED, bytes(GOAL_SPEED.size))
+        bus.register_failsafe(self.id, GOAL_SPEED, bytes(GOAL_SPEED.size))
         return _LARGEST / TICKS_PER_RADIAN
 
-    def start_limp(self, bus: ServoBus) -> None:
+    def start_passive(self, bus: ServoBus) -> None:
         self._identify(bus)
         bus.write_number(self.id, TORQUE_ENABLE, 0)
 

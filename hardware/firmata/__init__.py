@@ -1,4 +1,4 @@
-"""An Arduino running StandardFirmata, and the parts wired to it."""
+"""An Arduino running StandardFirmata and its parts, over `driver.py` and `protocol.py`."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -10,7 +10,7 @@ from dssp.contracts import AnalogSensor, AnalogSensorState
 from ..link.driver import AnyChannel
 from ..link.services import BaudRate, LinkSharer, SerialOwner, SerialPort, Timeout
 from ..pins.services import BarePins, BridgeMotor, HobbyJoint, Switches, Wired
-from .driver import AnalogInput, Arduino, FirmwareName
+from .driver import AnalogInput, Arduino
 
 
 class FirmataBoardState(dssp.DeviceState):
@@ -35,22 +35,14 @@ class FirmataBoard(SerialOwner):
     def _connect(self) -> Arduino:
         return Arduino(self.state.port, self.state.baud_rate, self.state.timeout)
 
-    def _make_channel(self) -> AnyChannel:
-        return FirmwareName()
-
     def _receive(self, reading: str) -> None:
         self.change(firmware=reading)
 
 
 class _OnBoard(LinkSharer, Wired):
     board: dssp.Partner[FirmataBoard]
-
-    def _owner(self) -> dssp.Partner[Any]:
-        return self.board
-
-    @classmethod
-    def _pin_name(cls, pin: int, partners: Mapping[str, Any]) -> str:
-        return f"pin {pin} of {partners.get('board')}"
+    _owner_role = "board"
+    _pin_name = "pin {pin} of {board}"
 
 
 class FirmataMotor(_OnBoard, BridgeMotor):

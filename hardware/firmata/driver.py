@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 
 from ..link.driver import AnyChannel, Channel, ChannelError, DeviceError
+from ..link.failsafe import Failsafe
 from ..link.serial_line import SerialLine
-from ..link.wills import Will
 from ..pins.channels import PinBoard
 from . import protocol
 from .protocol import Message, Mode, Sysex
@@ -18,11 +18,13 @@ _OLDEST_VERSION = (2, 4)  # The first to report a port's levels on request.
 
 
 class Arduino(PinBoard):
+    """Firmata acknowledges nothing, so this asks for its version to see that the board is there."""
+
     period = 0.01
 
     def __init__(self, port: str, baud_rate: int, timeout: float) -> None:
         super().__init__()
-        self.firmware = ""
+        self._firmware = ""
         self._timeout = timeout
         self._line = SerialLine(port, baud_rate)
         self._parser = protocol.Parser()
@@ -33,7 +35,7 @@ class Arduino(PinBoard):
         self._servo_setups: dict[int, bytes] = {}
         self._unsent_setups: dict[int, bytes] = {}  # Those that have moved into `_unsent`.
         self._port_bits = [0] * 16
-        self._resting_high: dict[int, bool] = {}  # An input is high while it is pulled up.
+        self._safe_high: dict[int, bool] = {}  # An input is high while it is pulled up.
         self._watchers: dict[int, tuple[AnyChannel, Callable[[bool], None]]] = {}
         self._analog_values: dict[int, int] = {}
         self._asked_at = 0.0
@@ -43,21 +45,24 @@ class Arduino(PinBoard):
         firmware = self._query(Sysex.FIRMWARE, Sysex.FIRMWARE, closing)
         version = tuple(firmware[:2])
         name = firmware[2::2].decode("ascii")
-        self.firmware = f"{name if name.isprintable() else '?'} {'.'.join(map(str, version))}"
+        self._firmware = f"{name if name.isprintable() else '?'} {'.'.join(map(str, version))}"
         if version < _OLDEST_VERSION:
-            raise DeviceError(f"{self.firmware} is too old. Upload StandardFirmata 2.4 or later")
+            raise DeviceError(f"{self._firmware} is too old. Upload StandardFirmata 2.4 or later")
         self._capabilities = protocol.parse_capabilities(
             self._query(Sysex.CAPABILITY_QUERY, Sysex.CAPABILITIES, closing)
         )
         self._analog_pins = protocol.parse_analog_mapping(
             self._query(Sysex.ANALOG_MAPPING_QUERY, Sysex.ANALOG_MAPPING, closing)
         )
-        self._parser.garbage = 0  # A boot loader, or half a message from before we listened.
+        self._parser.forget_garbage()  # A boot loader, or half a message from before we listened.
 
     def poll(self) -> None:
         self._listen(wait=False)
         if self._answered and time.monotonic() - self._asked_at > _HEARTBEAT_PERIOD:
             self._ask()
+
+    def readings(self) -> list[str]:
+        return [self._firmware]
 
     def flush(self) -> None:
         if self._unsent:
@@ -69,22 +74,22 @@ class Arduino(PinBoard):
         self._unsent.clear()
         self._servo_setups = self._unsent_setups | self._servo_setups
         self._unsent_setups.clear()
-        # Eight pins are written at once, so resting one would otherwise raise its neighbours again.
-        self._port_bits = [self._resting_bits(port) for port in range(len(self._port_bits))]
+        # Eight pins are written at once, so making one safe would otherwise raise the others again.
+        self._port_bits = [self._safe_bits(port) for port in range(len(self._port_bits))]
         self._asked_at = time.monotonic()
 
     def close(self) -> None:
         self._line.close()
 
-    def will(self) -> Will | None:
+    def failsafe(self) -> Failsafe | None:
         outputs = {
             pin: mode for pin, mode in self._modes.items() if mode in (Mode.PWM, Mode.OUTPUT)
         }
         stop = [protocol.write_analog(pin, 0) for pin in outputs if outputs[pin] is Mode.PWM]
         for port in {pin // 8 for pin in outputs if outputs[pin] is Mode.OUTPUT}:
-            stop.append(protocol.write_port(port, self._resting_bits(port)))
+            stop.append(protocol.write_port(port, self._safe_bits(port)))
         # A board that is left halfway through a sysex message would swallow all that follows.
-        return self._line.will([bytes([protocol.END_SYSEX]) + b"".join(stop)] if stop else [])
+        return self._line.failsafe([bytes([protocol.END_SYSEX]) + b"".join(stop)] if stop else [])
 
     def release(self, channel: AnyChannel) -> None:
         super().release(channel)
@@ -93,7 +98,7 @@ class Arduino(PinBoard):
     def use_output(self, owner: AnyChannel, pin: int, *, high: bool = False) -> None:
         self._take(owner, pin, Mode.OUTPUT)
         self._unsent += protocol.set_pin_mode(pin, Mode.OUTPUT)
-        self._resting_high[pin] = high
+        self._safe_high[pin] = high
         self._set_bit(pin, high)
 
     def use_pwm(self, owner: AnyChannel, pin: int) -> None:
@@ -115,7 +120,7 @@ class Arduino(PinBoard):
         # Until its pull-up is on the pin reads low, which would pass for a press.
         self._unsent += protocol.report_port(pin // 8, False)
         self._unsent += protocol.set_pin_mode(pin, Mode.INPUT)
-        self._resting_high[pin] = pull_up
+        self._safe_high[pin] = pull_up
         self._set_bit(pin, pull_up)
         self._catch_up()
         self._watchers[pin] = owner, on_level
@@ -161,8 +166,8 @@ class Arduino(PinBoard):
     def _full_scale(self, pin: int) -> int:
         return (1 << self._capabilities[pin][self._modes[pin]]) - 1
 
-    def _resting_bits(self, port: int) -> int:
-        return sum(self._resting_high.get(8 * port + bit, False) << bit for bit in range(8))
+    def _safe_bits(self, port: int) -> int:
+        return sum(self._safe_high.get(8 * port + bit, False) << bit for bit in range(8))
 
     def _set_bit(self, pin: int, high: bool) -> None:
         port, bit = divmod(pin, 8)
@@ -220,11 +225,6 @@ class Arduino(PinBoard):
                     on_level(bool(message.value >> pin % 8 & 1))
         elif message.target == Sysex.FIRMWARE:  # Sent unasked only at start-up.
             raise DeviceError(f"the board on {self._line.port} restarted. Check its power supply")
-
-
-class FirmwareName(Channel[Arduino, None, str]):
-    def read(self, connection: Arduino) -> None:
-        self.report(connection.firmware)
 
 
 class AnalogInput(Channel[Arduino, None, tuple[int, int]]):

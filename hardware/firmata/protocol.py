@@ -56,6 +56,9 @@ class Parser:
     def feed(self, data: bytes) -> list[Message]:
         return [message for byte in data if (message := self._take(byte))]
 
+    def forget_garbage(self) -> None:
+        self.garbage = 0
+
     def _take(self, byte: int) -> Message | None:
         partial = self._partial
         if byte == END_SYSEX and len(partial) > 1 and partial[0] == SYSEX:

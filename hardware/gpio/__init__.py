@@ -1,7 +1,6 @@
 """Parts wired to a Raspberry Pi's header. Pins have their BCM numbers, and take 3.3 V at most."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 from dssp import Field
 from dssp.contracts import Encoder, EncoderState, Sonar, SonarState
@@ -23,14 +22,11 @@ from .driver import EchoRanger, Header, Quadrature
 class _OnHeader(LinkOwner, Wired):
     _extra = "gpio"
     _libraries = ("gpiozero",)
+    _pin_name = "GPIO {pin}"
     _period: ClassVar[float] = 0.5  # Outputs and edges do not wait for a poll.
 
     def _connect(self) -> Header:
         return Header(self._period)
-
-    @classmethod
-    def _pin_name(cls, pin: int, partners: Mapping[str, Any]) -> str:
-        return f"GPIO {pin}"
 
 
 class GpioMotor(_OnHeader, BridgeMotor):
@@ -87,16 +83,10 @@ class GpioEncoder(_OnHeader, Encoder):
 
     state: GpioEncoderState
     _period = 0.01
-
-    @classmethod
-    def _pins(cls, state: GpioEncoderState) -> Mapping[int, str]:
-        return {state.a_pin: "a_pin", state.b_pin: "b_pin"}
+    _pin_fields = "a_pin", "b_pin"
 
     def _make_channel(self) -> AnyChannel:
         return Quadrature(self.state.a_pin, self.state.b_pin)
-
-    def _receive(self, reading: int) -> None:
-        self.report(reading)
 
 
 class GpioSonarState(SonarState):
@@ -117,13 +107,7 @@ class GpioSonar(_OnHeader, Sonar):
 
     state: GpioSonarState
     _period = 0.06  # Lets the last ping die away.
-
-    @classmethod
-    def _pins(cls, state: GpioSonarState) -> Mapping[int, str]:
-        return {state.trigger_pin: "trigger_pin", state.echo_pin: "echo_pin"}
+    _pin_fields = "trigger_pin", "echo_pin"
 
     def _make_channel(self) -> AnyChannel:
         return EchoRanger(self.state.trigger_pin, self.state.echo_pin)
-
-    def _receive(self, reading: float) -> None:
-        self.report(reading)

@@ -8,13 +8,13 @@ from typing import Any
 
 from ..link import freezes
 from ..link.driver import AnyChannel, Channel, ChannelError, DeviceError
-from ..link.wills import Levels, Will
+from ..link.failsafe import Failsafe, Levels
 from ..pins.channels import PinBoard
 
 _SERVO_FREQUENCY = 50
 _SPEED_OF_SOUND = 343.0
 _LONGEST_ECHO = 0.04
-_SONAR_PATIENCE = 1.0
+_SONAR_TIMEOUT = 1.0
 
 # gpiozero chooses its pin factory on first use, and reserves pins, with no lock across the two.
 _opening = threading.Lock()
@@ -77,7 +77,7 @@ class Header(PinBoard):
                     device.close()
                 self.use(type(device).__name__, pin, initial_value=high)
 
-    def will(self) -> Will | None:
+    def failsafe(self) -> Failsafe | None:
         if not self._safe_levels:
             return None
         return Levels(dict(self._safe_levels), bool(self._driven), _is_on_lgpio())
@@ -133,12 +133,12 @@ class Header(PinBoard):
         safe = level == self._safe_levels[pin]
         if not safe:
             self._driven.add(pin)
-            self.renew_will()
+            self._renew_failsafe()
         freezes.check()
         self._devices[pin].value = level
         if safe:
             self._driven.discard(pin)
-            self.renew_will()
+            self._renew_failsafe()
 
     def set_pulse(self, pin: int, seconds: float) -> None:
         freezes.check()
@@ -180,7 +180,7 @@ class EchoRanger(Channel[Header, None, float]):
         self._heard_at = 0.0
 
     def setup(self, connection: Header) -> None:
-        # It moves nothing, so it stays out of the will: a ping is no reason to kill a frozen node.
+        # It stays out of the failsafe: a ping moves nothing, so is no reason to kill a frozen node.
         self._trigger = connection.use("DigitalOutputDevice", self._trigger_pin)
         self._echo = connection.use("InputDevice", self._echo_pin)
         self._echo.pin.edges = "both"
@@ -189,7 +189,7 @@ class EchoRanger(Channel[Header, None, float]):
 
     def read(self, connection: Header) -> None:
         edges = self._ping()
-        freezes.check()  # An echo that a freeze cut short would pass for an open road.
+        freezes.check()  # An echo that a freeze cut short would read as nothing in range.
         if len(edges) > 1:
             seconds = self._echo.pin_factory.ticks_diff(edges[1], edges[0])
             self.report(seconds * _SPEED_OF_SOUND / 2)
@@ -197,7 +197,7 @@ class EchoRanger(Channel[Header, None, float]):
             self.report(float("inf"))
         if edges:
             self._heard_at = time.monotonic()
-        elif time.monotonic() - self._heard_at > _SONAR_PATIENCE:
+        elif time.monotonic() - self._heard_at > _SONAR_TIMEOUT:
             raise ChannelError(
                 f"no echo pulse on GPIO {self._echo_pin}. Check the sensor's wiring and power"
             )

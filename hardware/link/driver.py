@@ -5,12 +5,12 @@ Drivers block, so they run on a link's thread. They know nothing of services or 
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from .failsafe import Failsafe
 from .freezes import heartbeat
-from .wills import Will
 
 
 class DeviceError(Exception):
@@ -28,9 +28,12 @@ class Connection:
     """Seconds from one poll to the next."""
 
     def __init__(self) -> None:
-        self.renew_will: Callable[[], object] = lambda: None
-        """Call this when `will` has changed other than by a channel's coming or going."""
+        self._renew_failsafe: Callable[[], object] = lambda: None
         self._owners: dict[str, AnyChannel] = {}
+
+    def on_failsafe_change(self, renew: Callable[[], object]) -> None:
+        """Set what a driver calls when `failsafe` changes while its channels stay the same."""
+        self._renew_failsafe = renew
 
     def open(self, closing: threading.Event) -> None:
         """Connect. A long wait ends early when `closing` is set."""
@@ -38,19 +41,23 @@ class Connection:
     def poll(self) -> None:
         """Take in what the device has to say, before the channels read."""
 
+    def readings(self) -> Iterable[object]:
+        """What to report to the service that opened the connection. None says that it is open."""
+        return [None]
+
     def flush(self) -> None:
         """Send together what the channels have just written."""
 
     def recover(self) -> None:
         """After a freeze, forget the exchange that it cut short, and all output not yet sent.
 
-        The sentinel may have used the device meanwhile. Every channel is put to rest next.
+        The sentinel may have used the device meanwhile. Every channel is made safe next.
         """
 
     def close(self) -> None:
         """Let go of the device, also after `open` has failed."""
 
-    def will(self) -> Will | None:
+    def failsafe(self) -> Failsafe | None:
         """What makes the outputs safe from another process, should this one die or freeze."""
         return None
 
@@ -66,7 +73,7 @@ class Connection:
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """Stands among a channel's readings where the device stopped working."""
+    """Marks the place among a channel's readings at which the device stopped working."""
 
     reason: str
 
@@ -79,8 +86,9 @@ ReadingT = TypeVar("ReadingT")
 class Channel(Generic[ConnectionT, OutputT, ReadingT]):
     """One service's share of a connection: a motor's pins, a servo's ID, a register.
 
-    A driver overrides `setup`, `write`, `rest` and `read`. The other methods pass outputs in and
-    readings out, and may be called from any thread.
+    A driver overrides `setup`, `write`, `write_safe` and `read`. The other methods pass outputs in
+    and readings out, and may be called from any thread. Outputs are dropped before its setup,
+    after a failure until it is set up again, and after a freeze until `resume`.
     """
 
     backlog = 1
@@ -88,16 +96,15 @@ class Channel(Generic[ConnectionT, OutputT, ReadingT]):
 
     def __init__(self) -> None:
         self.ready = False
-        self.on_output: Callable[[], None] = lambda: None
-        self.on_news: Callable[[], None] = lambda: None
+        self._on_output: Callable[[], None] = lambda: None
+        self._on_report: Callable[[], None] = lambda: None
         self.on_freeze: Callable[[], None] = self.resume
-        """After a freeze, outputs are dropped until this has led to a call of `resume`."""
         self._freezes = 0
         self._lock = threading.Lock()
         self._outputs: deque[OutputT] = deque(maxlen=self.backlog)
-        self._must_rest = False
-        self._news: list[ReadingT | Failure] = []
-        self._last: list[ReadingT | Failure] = []
+        self._stop_due = False
+        self._reports: list[ReadingT | Failure | None] = []
+        self._last: list[ReadingT | Failure | None] = []
 
     def setup(self, connection: ConnectionT) -> None:
         """Configure the device, leaving its outputs safe whatever they were."""
@@ -105,28 +112,40 @@ class Channel(Generic[ConnectionT, OutputT, ReadingT]):
     def write(self, connection: ConnectionT, output: OutputT) -> None:
         """Apply an output."""
 
-    def rest(self, connection: ConnectionT) -> None:
+    def write_safe(self, connection: ConnectionT) -> None:
         """Put the outputs in their safe state."""
 
     def read(self, connection: ConnectionT) -> None:
         """Call `report` with what is known. A channel is healthy from its first report."""
+        self.report(None)
+
+    def listen(self, on_report: Callable[[], None], on_freeze: Callable[[], None]) -> None:
+        """Set the service's callbacks. `on_freeze` must lead to a call of `resume`."""
+        self._on_report, self.on_freeze = on_report, on_freeze
+
+    def serve_with(self, wake: Callable[[], None]) -> None:
+        """Set what wakes the link's thread when there is something to write."""
+        self._on_output = wake
+
+    def mark_ready(self) -> None:
+        self.ready = True
 
     def send(self, output: OutputT) -> None:
         """Queue an output. One sent to an absent device is dropped, never kept for its return."""
         with self._lock:
             if self.ready:
                 self._outputs.append(output)
-        self.on_output()
+        self._on_output()
 
     def make_safe(self) -> None:
         """Discard the queued outputs and go to the safe state, ahead of any later ones."""
         with self._lock:
             self._outputs.clear()
-            self._must_rest = self.ready
-        self.on_output()
+            self._stop_due = self.ready
+        self._on_output()
 
     def resume(self) -> None:
-        """Take outputs again, now that their sender has given up what it meant before a freeze."""
+        """Take outputs again, once their sender has dropped its commands from before a freeze."""
         freezes = heartbeat.count()
         with self._lock:
             if self._freezes < freezes:
@@ -139,48 +158,47 @@ class Channel(Generic[ConnectionT, OutputT, ReadingT]):
         with self._lock:
             if self._freezes < freezes:
                 self._outputs.clear()
-            must_rest, self._must_rest = self._must_rest, False
-            outputs = [self._outputs.popleft()] if self._outputs and not must_rest else []
-        if must_rest:
-            self.rest(connection)
+            stop_due, self._stop_due = self._stop_due, False
+            outputs = [self._outputs.popleft()] if self._outputs and not stop_due else []
+        if stop_due:
+            self.write_safe(connection)
         for output in outputs:
             self.write(connection, output)
-        return must_rest or bool(outputs)
+        return stop_due or bool(outputs)
 
-    def report(self, news: ReadingT | Failure) -> None:
+    def report(self, item: ReadingT | Failure | None) -> None:
         """Pass on a reading or a failure, unless it repeats the last."""
         with self._lock:
-            if self._last == [news]:
+            if self._last == [item]:
                 return
-            self._last = [news]
-            first = not self._news
-            recent = self._news[-self.backlog :]
+            self._last = [item]
+            first = not self._reports
+            recent = self._reports[-self.backlog :]
             # While the loop is blocked readings replace one another, but no failure is lost.
             if len(recent) == self.backlog and not any(isinstance(n, Failure) for n in recent):
-                del self._news[-self.backlog]
-            self._news.append(news)
+                del self._reports[-self.backlog]
+            self._reports.append(item)
         if first:
-            self.on_news()
+            self._on_report()
 
     def fail(self, reason: str) -> None:
         """Drop what was queued, and report why."""
         with self._lock:
-            self.ready = self._must_rest = False
+            self.ready = self._stop_due = False
             self._outputs.clear()
         self.report(Failure(reason))
 
-    def take_news(self) -> list[ReadingT | Failure]:
+    def take_reports(self) -> list[ReadingT | Failure | None]:
         """The readings and failures since the last call, in order."""
         with self._lock:
-            news, self._news = self._news, []
-        return news
+            reports, self._reports = self._reports, []
+        return reports
 
 
 AnyChannel = Channel[Any, Any, Any]
 
 
-class Presence(Channel[Connection, None, None]):
-    """Reports only that its connection is open."""
-
+class OwnerChannel(Channel[Connection, None, object]):
     def read(self, connection: Connection) -> None:
-        self.report(None)
+        for reading in connection.readings():
+            self.report(reading)

@@ -1,8 +1,8 @@
 """How a node finds out, once it runs again, that it has been frozen.
 
 Ctrl-Z, SIGSTOP, a paused machine and a C call that holds the GIL all stop every Python thread.
-While any will stands, one thread beats ten times a second, and a long gap between two beats is a
-freeze. Threads wake in no set order, so none waits to be told: whichever asks first sees the gap.
+While a failsafe is registered, one thread beats ten times a second, and a long gap between beats
+is a freeze. Threads wake in any order, so none waits to be told: the first to ask sees the gap.
 """
 
 import os
@@ -50,7 +50,7 @@ class _Heartbeat:
             self._beat_at = None
 
     def beat(self, send: Callable[[], None]) -> None:
-        """A gap runs from before one `send` until after the next: the longest it can seem."""
+        """A gap is timed from before one `send` until after the next, so as never to miss one."""
         began = _now()
         send()
         self.count()

@@ -16,16 +16,19 @@ _BEATS_TO_ANSWER = 10
 
 
 class SentinelHandle:
-    """Starts a sentinel and talks to it without ever waiting. One thread may use it at a time."""
+    """Starts a sentinel and talks to it without ever waiting. One thread may use it at a time.
+
+    It is starting until `has_answered`, then running until `fault` is set, which is final.
+    """
 
     def __init__(self) -> None:
         self.has_answered = False
         self.fault: str | None = None
         """Why it is of no more use."""
         self.busy: Sequence[int] = ()
-        """The keys of the wills that it is carrying out."""
-        self._told: dict[int, int] = {}  # For each key, the number of its latest message.
-        self._sent = self._heard = self._unanswered_beats = 0
+        """The keys of the failsafes that it is carrying out."""
+        self._pending: dict[int, int] = {}  # For each key, the number of its latest message.
+        self._sent = self._unanswered_beats = 0
         self._unsent = self._unread = b""
         self.socket, theirs = socket.socketpair()
         self.socket.setblocking(False)
@@ -36,31 +39,31 @@ class SentinelHandle:
                     [sys.executable, "-P", script, str(os.getpid())],
                     stdin=theirs.fileno(),
                     stdout=subprocess.DEVNULL,
-                    start_new_session=True,  # Out of reach of a signal to the node's group.
+                    start_new_session=True,  # So that a signal to the node's group misses it.
                 )
         except OSError:
             self.socket.close()
             raise
 
-    def tell(self, key: int, will: dict[str, Any], lines: Sequence[int]) -> bool:
-        """Send a will, or with an empty one revoke it. False if there is no room for it yet."""
-        if not self._send(json.dumps({"key": key, **will}).encode() + b"\n", lines):
+    def send_failsafe(self, key: int, failsafe: dict[str, Any], fds: Sequence[int]) -> bool:
+        """Send a failsafe, or with an empty one revoke it. False if there is no room for it yet."""
+        if not self._send(json.dumps({"key": key, **failsafe}).encode() + b"\n", fds):
             return False
         self._sent += 1
-        self._told[key] = self._sent
+        self._pending[key] = self._sent
         return True
 
-    def has_heard(self, key: int) -> bool:
-        return key not in self._told
+    def has_acknowledged(self, key: int) -> bool:
+        return key not in self._pending
 
     def beat(self) -> None:
         """Show that the node is alive, and expect the same in return."""
-        self.greet()
+        self.ping()
         self._unanswered_beats += 1
         if self._unanswered_beats > (_BEATS_TO_ANSWER if self.has_answered else _BEATS_TO_START):
             self.fault = "does not answer"
 
-    def greet(self) -> None:
+    def ping(self) -> None:
         """Show that the node is alive."""
         self._send(b"\n")
 
@@ -76,22 +79,22 @@ class SentinelHandle:
             self.fault = "has ended"
         *answers, self._unread = self._unread.split(b"\n")
         if answers:
-            self._heard, self.busy = json.loads(answers[-1])
-            self._told = {key: n for key, n in self._told.items() if n > self._heard}
+            heard, self.busy = json.loads(answers[-1])
+            self._pending = {key: n for key, n in self._pending.items() if n > heard}
             self.has_answered, self._unanswered_beats = True, 0
 
-    def dismiss(self) -> None:
+    def kill(self) -> None:
         """Kill it before closing the socket, which it would take for the node's death."""
         self.process.kill()
         self.socket.close()
 
-    def _send(self, message: bytes, lines: Sequence[int] = ()) -> bool:
+    def _send(self, message: bytes, fds: Sequence[int] = ()) -> bool:
         with suppress(OSError):  # The socket is full, or closed, which `listen` will find.
             if self._unsent:
                 self._unsent = self._unsent[self.socket.send(self._unsent) :]
             if not self._unsent:
-                if lines:
-                    sent = socket.send_fds(self.socket, [message], lines)
+                if fds:
+                    sent = socket.send_fds(self.socket, [message], fds)
                 else:
                     sent = self.socket.send(message)
                 self._unsent = message[sent:]

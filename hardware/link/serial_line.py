@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import freezes
 from .driver import DeviceError
-from .wills import Frames
+from .failsafe import Frames
 
 if TYPE_CHECKING:
     from serial import Serial
@@ -28,12 +28,12 @@ def open_port(port: str, baud_rate: int, **settings: Any) -> "Serial":
         raise DeviceError(explain_open_error(port, error)) from error
 
 
-def will_for(port: "Serial", frames: Sequence[bytes], patience: float = 0.0) -> Frames | None:
-    """A will that sends `frames`, each when the line is free."""
+def failsafe_for(port: "Serial", frames: Sequence[bytes], timeout: float = 0.0) -> Frames | None:
+    """A failsafe that sends `frames`, each when the line is free."""
     if not frames or os.name != "posix":
         return None
     longest = max(map(len, frames)) * _BITS_PER_BYTE / port.baudrate
-    return Frames(port.fileno(), frames, _USB_LATENCY + longest, patience)
+    return Frames(port.fileno(), frames, _USB_LATENCY + longest, timeout)
 
 
 def explain_open_error(port: str, error: Exception) -> str:
@@ -76,8 +76,8 @@ class SerialLine:
     def send(self, data: bytes) -> None:
         """Write, and return when the bytes have had time to leave.
 
-        A stop can overtake output only while that is still ours. The driver's own `tcdrain` would
-        do, but it has no timeout.
+        A stop can overtake only output that is still queued here. The driver's own `tcdrain`
+        would do, but it has no timeout.
         """
         with self._noticing_loss():
             freezes.check()
@@ -94,8 +94,8 @@ class SerialLine:
             first = self._serial.read(1) if wait else b""
             return first + self._serial.read(self._serial.in_waiting)
 
-    def will(self, frames: Sequence[bytes]) -> Frames | None:
-        return will_for(self._serial, frames)
+    def failsafe(self, frames: Sequence[bytes]) -> Frames | None:
+        return failsafe_for(self._serial, frames)
 
     def set_dtr(self, asserted: bool) -> None:
         try:

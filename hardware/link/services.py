@@ -11,8 +11,8 @@ import dssp
 from dssp import Field
 from dssp.contracts import Motor, Pins
 
-from . import wills
-from .driver import AnyChannel, Connection, Failure, Presence
+from . import failsafe
+from .driver import AnyChannel, Connection, Failure, OwnerChannel
 from .worker import RETRY_PERIOD, Link
 
 SerialPort = Annotated[str, Field(doc="As `dssp devices` lists it")]
@@ -27,61 +27,61 @@ class Linked(dssp.Device[Any]):
     """A device that is served by a link's thread. It starts whether or not the device is there."""
 
     _channel: AnyChannel | None = None
-    _link: Link[Any] | None = None
+    _link: Link | None = None
 
     def _make_channel(self) -> AnyChannel:
-        return Presence()
+        return OwnerChannel()
 
     def _receive(self, reading: Any) -> None:
-        """Publish one of the channel's readings."""
+        """Publish one of the channel's readings, by default with the contract's `report`."""
+        if reading is not None:
+            self.report(reading)  # type: ignore[attr-defined]
 
-    async def _find_link(self) -> Link[Any]:
+    async def _find_link(self) -> Link:
         raise NotImplementedError
 
     def _send(self, output: object) -> None:
         assert self._channel is not None
         self._channel.send(output)
 
-    def _rest(self) -> None:
-        if self._channel is not None:
-            self._channel.make_safe()
-
     def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
-        return wills.health()
+        return failsafe.health()
 
     def _after_freeze(self, channel: AnyChannel) -> None:
-        """The outputs have been put to rest behind the service's back, so its state follows."""
+        """The link has made the outputs safe, so halt, to make the state agree."""
         if isinstance(self, dssp.Actuator):
             self.halt("the node was frozen")
         channel.resume()
 
     async def on_start(self) -> None:
-        loop, news = asyncio.get_running_loop(), asyncio.Event()
+        loop, reported = asyncio.get_running_loop(), asyncio.Event()
 
         def on_loop(action: Callable[[], None]) -> None:
             with suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(action)
 
         channel = self._channel = self._make_channel()
-        channel.on_news = lambda: on_loop(news.set)
-        channel.on_freeze = lambda: on_loop(lambda: self._after_freeze(channel))
+        channel.listen(
+            on_report=lambda: on_loop(reported.set),
+            on_freeze=lambda: on_loop(lambda: self._after_freeze(channel)),
+        )
         self._link = await self._find_link()
         self._link.attach(channel)
         try:
-            await asyncio.wait_for(news.wait(), _LONGEST_START)
+            await asyncio.wait_for(reported.wait(), _LONGEST_START)
         except TimeoutError:
             self.mark_failed("the device has not answered yet")
-        self._take_news(channel)
-        self.spawn(self._follow(channel, news))
+        self._take_reports(channel)
+        self.spawn(self._follow(channel, reported))
 
-    async def _follow(self, channel: AnyChannel, news: asyncio.Event) -> None:
+    async def _follow(self, channel: AnyChannel, reported: asyncio.Event) -> None:
         while True:
-            await news.wait()
-            news.clear()
-            self._take_news(channel)
+            await reported.wait()
+            reported.clear()
+            self._take_reports(channel)
 
-    def _take_news(self, channel: AnyChannel) -> None:
-        for item in channel.take_news():
+    def _take_reports(self, channel: AnyChannel) -> None:
+        for item in channel.take_reports():
             if isinstance(item, Failure):
                 self.mark_failed(item.reason)
             else:
@@ -99,7 +99,7 @@ class LinkOwner(Linked):
         """Make a new connection. Runs on the link's thread."""
         raise NotImplementedError
 
-    async def _find_link(self) -> Link[Any]:
+    async def _find_link(self) -> Link:
         for library in self._libraries:
             try:
                 await asyncio.to_thread(importlib.import_module, library)
@@ -128,29 +128,28 @@ class SerialOwner(LinkOwner):
 
 
 class LinkSharer(Linked):
-    """A part of a board or bus that another service owns."""
+    """A part of a board or bus, whose link is owned by the partner that `_owner_role` names."""
 
-    _seeking: asyncio.Task[None] | None = None
+    _owner_role: ClassVar[str] = "bus"
+    _finding: asyncio.Task[None] | None = None
 
-    def _owner(self) -> dssp.Partner[Any]:
-        raise NotImplementedError
-
-    def _owners_link(self) -> Link[Any] | None:
-        owner = self._owner().local
+    def _owners_link(self) -> Link | None:
+        owner = getattr(self, self._owner_role).local
         return owner._link if isinstance(owner, LinkOwner) else None
 
-    async def _find_link(self) -> Link[Any]:
+    async def _find_link(self) -> Link:
         link = self._owners_link()
         if link is None:
-            raise dssp.Fault(f"its partner {self._owner().name} must be running on the same node")
+            owner = getattr(self, self._owner_role)
+            raise dssp.Fault(f"its partner {owner.name} must be running on the same node")
         return link
 
     def mark_failed(self, error: str) -> None:
         super().mark_failed(error)
-        if self._seeking is None or self._seeking.done():
-            self._seeking = self.spawn(self._seek_new_link())
+        if self._finding is None or self._finding.done():
+            self._finding = self.spawn(self._find_new_link())
 
-    async def _seek_new_link(self) -> None:
+    async def _find_new_link(self) -> None:
         """An owner that is restarted, or created again, comes with a link of its own."""
         while self.state.health != "ok" and self._channel is not None:
             link = self._owners_link()
@@ -164,17 +163,20 @@ class LinkSharer(Linked):
             await asyncio.wrap_future(self._link.detach(self._channel))
 
 
-class LinkedMotor(Linked, Motor):
+class LinkedActuator(Linked):
+    def make_safe(self) -> None:
+        if self._channel is not None:
+            self._channel.make_safe()
+
+
+class LinkedMotor(LinkedActuator, Motor):
     """A motor whose channel takes its power."""
 
     async def apply_power(self, power: float) -> None:
         self._send(power)
 
-    def make_safe(self) -> None:
-        self._rest()
 
-
-class LinkedPins(Linked, Pins):
+class LinkedPins(LinkedActuator, Pins):
     """Pins whose channel takes (number, level), and reports the levels of the inputs."""
 
     async def on_start(self) -> None:
@@ -183,9 +185,3 @@ class LinkedPins(Linked, Pins):
 
     async def apply_level(self, number: int, high: bool) -> None:
         self._send((number, high))
-
-    def make_safe(self) -> None:
-        self._rest()
-
-    def _receive(self, reading: Mapping[int, bool]) -> None:
-        self.report(reading)

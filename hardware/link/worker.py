@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from typing import Any, Generic
 
-from . import freezes, wills
-from .driver import Channel, ChannelError, ConnectionT, DeviceError
+from . import freezes
+from .driver import AnyChannel, ChannelError, Connection, DeviceError
+from .failsafe import register_failsafe, wait_for_sentinel
 
 log = logging.getLogger(__name__)
 
@@ -17,41 +17,45 @@ RETRY_PERIOD = 0.5
 _LONGEST_REVOCATION = 2.0
 
 
-class Link(Generic[ConnectionT]):
+class Link:
     """Keeps one connection open and serves its channels, writing before it reads.
 
     An output waits for at most one exchange with the device, and needs no event loop.
 
-    After a freeze of the process, the thread abandons what it was doing and puts every channel to
-    rest. The connection stays open, and an exchange that the freeze spoiled is not held against
+    A channel is set up, waits until the sentinel has its failsafe, and is then ready. A
+    ChannelError fails that channel, and any other error the whole connection; either starts over
+    after RETRY_PERIOD. A ready channel is sent its safe state as it fails, leaves or closes.
+
+    After a freeze of the process, the thread abandons what it was doing and makes every channel
+    safe. The connection stays open, and an exchange that the freeze spoiled is not held against
     the device, so that its sensors carry on.
     """
 
-    def __init__(self, name: str, connect: Callable[[], ConnectionT]) -> None:
+    def __init__(self, name: str, connect: Callable[[], Connection]) -> None:
         self._name = name
         self._connect = connect
         # Replaced, never mutated, so that the thread can iterate without a lock.
-        self._channels: tuple[Channel[ConnectionT, Any, Any], ...] = ()
+        self._channels: tuple[AnyChannel, ...] = ()
         self._lock = threading.Lock()
-        self._leaving: dict[Channel[ConnectionT, Any, Any], Future[None]] = {}
-        self._retry_at: dict[Channel[ConnectionT, Any, Any], float] = {}
-        # Set up, but given no output until the sentinel has heard how to undo it.
-        self._unprotected: dict[Channel[ConnectionT, Any, Any], Future[None]] = {}
+        self._leaving: dict[AnyChannel, Future[None]] = {}
+        self._retry_at: dict[AnyChannel, float] = {}
+        # Set up, but given no output until the sentinel has their failsafe.
+        self._unprotected: dict[AnyChannel, Future[None]] = {}
         self._revocation: list[Future[None]] = []
         self._failure: str | None = None
         self._next_poll = 0.0
         self._wake = threading.Event()
         self._closing = threading.Event()
-        self._closed = _promise()
+        self._closed = _uncancellable()
         self._thread = threading.Thread(target=self._run, name=f"dssp-{name}", daemon=True)
 
     def start(self) -> None:
         freezes.heartbeat.listeners.add(self._on_freeze)
         self._thread.start()
 
-    def attach(self, channel: Channel[ConnectionT, Any, Any]) -> None:
+    def attach(self, channel: AnyChannel) -> None:
         """Serve a channel from now on. It soon reports a reading or a failure."""
-        channel.on_output = self._wake.set
+        channel.serve_with(self._wake.set)
         with self._lock:
             self._channels += (channel,)
             if self._failure is not None:
@@ -59,15 +63,13 @@ class Link(Generic[ConnectionT]):
         channel.resume()
         self._wake.set()
 
-    def detach(self, channel: Channel[ConnectionT, Any, Any]) -> Future[None]:
+    def detach(self, channel: AnyChannel) -> Future[None]:
         """Stop serving a channel. The future is done once its safe state has been sent."""
-        done = _promise()
+        done = _uncancellable()
         with self._lock:
-            if self._failure is None:
-                self._leaving[channel] = done
-            else:
+            self._leaving[channel] = done
+            if self._failure is not None:
                 self._remove(channel)
-                done.set_result(None)
         self._wake.set()
         return done
 
@@ -87,7 +89,8 @@ class Link(Generic[ConnectionT]):
             try:
                 self._connect_and_serve()
             except Exception as error:  # Device libraries raise what they like.
-                self._fail_all(_describe(error))
+                kind = "" if isinstance(error, DeviceError) else f"{type(error).__name__}: "
+                self._fail_all(f"{kind}{error}")
                 log.debug("%s lost its device", self._thread.name, exc_info=True)
                 self._closing.wait(RETRY_PERIOD)
         self._fail_all("the connection was closed")
@@ -97,7 +100,7 @@ class Link(Generic[ConnectionT]):
 
     def _connect_and_serve(self) -> None:
         connection = self._connect()
-        connection.renew_will = lambda: self._renew_will(connection)
+        connection.on_failsafe_change(lambda: self._renew_failsafe(connection))
         try:
             connection.open(self._closing)
             freezes.acknowledge()
@@ -108,14 +111,14 @@ class Link(Generic[ConnectionT]):
             if freezes.missed():
                 with suppress(Exception, freezes.Interrupted):
                     self._recover(connection)
-            # A line that brings garbage, or nothing, may still carry a stop the other way.
+            # A device that sends garbage, or nothing, may still receive a stop.
             for channel in self._channels:
-                self._try_to_rest(connection, channel)
-            self._revocation = [wills.leave(self, self._name, None)]
+                self._try_to_stop(connection, channel)
+            self._revocation = [register_failsafe(self, self._name, None)]
             with suppress(Exception):
                 connection.close()
 
-    def _serve(self, connection: ConnectionT) -> None:
+    def _serve(self, connection: Connection) -> None:
         self._next_poll = 0.0
         while True:
             self._wake.clear()
@@ -126,7 +129,7 @@ class Link(Generic[ConnectionT]):
                     self._recover(connection)
                 with freezes.interruptible():
                     self._write(connection)
-                    self._let_go(connection)
+                    self._remove_leaving(connection)
                     self._set_up(connection)
                     if time.monotonic() >= self._next_poll:
                         self._next_poll = time.monotonic() + connection.period
@@ -137,19 +140,19 @@ class Link(Generic[ConnectionT]):
             else:
                 self._wake.wait(max(0.0, self._next_poll - time.monotonic()))
 
-    def _recover(self, connection: ConnectionT) -> None:
-        """Rest whether or not the sentinel has: it may be missing, or have been paused too."""
+    def _recover(self, connection: Connection) -> None:
+        """Stop the outputs even if the sentinel should have: it may be missing, or paused too."""
         freezes.acknowledge()
-        wills.take_back(self)
+        wait_for_sentinel(self)
         connection.recover()
         for channel in self._channels:
             if channel.ready:
-                self._attempt(connection, channel, channel.rest)
+                self._attempt(connection, channel, channel.write_safe)
             elif channel not in self._unprotected:
                 connection.release(channel)  # Its setup may have been cut short.
         connection.flush()
 
-    def _write(self, connection: ConnectionT) -> None:
+    def _write(self, connection: Connection) -> None:
         wrote = False
         for channel in self._channels:
             freezes.check()
@@ -158,7 +161,7 @@ class Link(Generic[ConnectionT]):
             connection.flush()
             self._wake.set()  # More may be queued.
 
-    def _set_up(self, connection: ConnectionT) -> None:
+    def _set_up(self, connection: Connection) -> None:
         for channel in self._channels:
             if channel.ready or time.monotonic() < self._retry_at.get(channel, 0.0):
                 continue
@@ -166,16 +169,17 @@ class Link(Generic[ConnectionT]):
                 self._retry_at.pop(channel, None)
                 self._attempt(connection, channel, channel.setup)
                 connection.flush()
-                heard = self._renew_will(connection)
+                registered = self._renew_failsafe(connection)
                 if channel not in self._retry_at:
-                    self._unprotected[channel] = heard
-                    heard.add_done_callback(lambda _: self._wake.set())
+                    self._unprotected[channel] = registered
+                    registered.add_done_callback(lambda _: self._wake.set())
             if channel in self._unprotected and self._unprotected[channel].done():
                 del self._unprotected[channel]
-                channel.ready, self._next_poll = True, 0.0
+                channel.mark_ready()
+                self._next_poll = 0.0
             self._write(connection)
 
-    def _poll(self, connection: ConnectionT) -> None:
+    def _poll(self, connection: Connection) -> None:
         connection.poll()
         for channel in self._channels:
             if channel.ready:
@@ -183,66 +187,55 @@ class Link(Generic[ConnectionT]):
                 self._write(connection)
         connection.flush()
 
-    def _let_go(self, connection: ConnectionT) -> None:
+    def _remove_leaving(self, connection: Connection) -> None:
         for channel in self._leaving.copy():
-            self._try_to_rest(connection, channel)
+            self._try_to_stop(connection, channel)
             connection.release(channel)
-            self._renew_will(connection)
+            self._renew_failsafe(connection)
             with self._lock:
                 self._remove(channel)
-                self._leaving.pop(channel).set_result(None)
 
-    def _renew_will(self, connection: ConnectionT) -> Future[None]:
-        return wills.leave(self, self._name, connection.will())
+    def _renew_failsafe(self, connection: Connection) -> Future[None]:
+        return register_failsafe(self, self._name, connection.failsafe())
 
     def _attempt(
-        self,
-        connection: ConnectionT,
-        channel: Channel[ConnectionT, Any, Any],
-        step: Callable[[ConnectionT], object],
+        self, connection: Connection, channel: AnyChannel, step: Callable[[Connection], object]
     ) -> object:
         try:
             return step(connection)
         except ChannelError as error:
             if freezes.missed():
                 raise freezes.Interrupted from error
-            self._try_to_rest(connection, channel)
+            self._try_to_stop(connection, channel)
             connection.release(channel)
             self._retry_at[channel] = time.monotonic() + RETRY_PERIOD
             channel.fail(str(error))
             return None
 
-    def _try_to_rest(
-        self, connection: ConnectionT, channel: Channel[ConnectionT, Any, Any]
-    ) -> None:
+    def _try_to_stop(self, connection: Connection, channel: AnyChannel) -> None:
         if channel.ready:
             with suppress(Exception):  # The failure that matters is being reported already.
-                channel.rest(connection)
+                channel.write_safe(connection)
                 connection.flush()
 
     def _fail_all(self, reason: str) -> None:
         with self._lock:
             self._failure = reason
-            for channel, done in self._leaving.items():
+            for channel in self._leaving.copy():
                 self._remove(channel)
-                done.set_result(None)
-            self._leaving.clear()
             self._unprotected.clear()
             for channel in self._channels:
                 channel.fail(reason)
 
-    def _remove(self, channel: Channel[ConnectionT, Any, Any]) -> None:
+    def _remove(self, channel: AnyChannel) -> None:
         self._channels = tuple(other for other in self._channels if other is not channel)
         self._retry_at.pop(channel, None)
         self._unprotected.pop(channel, None)
+        self._leaving.pop(channel).set_result(None)
 
 
-def _promise() -> Future[None]:
+def _uncancellable() -> Future[None]:
     """A future that whoever waits for it cannot cancel."""
     future: Future[None] = Future()
     future.set_running_or_notify_cancel()
     return future
-
-
-def _describe(error: Exception) -> str:
-    return str(error) if isinstance(error, DeviceError) else f"{type(error).__name__}: {error}"

@@ -1,4 +1,4 @@
-"""Modbus devices, described by a register map in the manifest."""
+"""Modbus devices, described by a register map (`registers.py`) and driven by `driver.py`."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -88,9 +88,6 @@ class ModbusRtu(SerialOwner, ModbusBus):
 class _OnModbus(LinkSharer):
     bus: dssp.Partner[ModbusBus]
 
-    def _owner(self) -> dssp.Partner[Any]:
-        return self.bus
-
 
 def _place(what: str, state: Any, partners: Mapping[str, Any]) -> str:
     return f"{what} of unit {state.unit} on {partners.get('bus')}"
@@ -113,9 +110,6 @@ class ModbusAnalog(_OnModbus, AnalogSensor):
 
     def _make_channel(self) -> AnyChannel:
         return RegisterInput(self.state.unit, self.state.register)
-
-    def _receive(self, reading: float) -> None:
-        self.report(reading)
 
 
 class ModbusMotorState(MotorState):

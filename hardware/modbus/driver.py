@@ -5,9 +5,9 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Generic
+from typing import Any
 
 from ..link import freezes
 from ..link.driver import (
@@ -19,8 +19,8 @@ from ..link.driver import (
     OutputT,
     ReadingT,
 )
-from ..link.serial_line import open_port, will_for
-from ..link.wills import Frames, Will
+from ..link.failsafe import Failsafe, Frames
+from ..link.serial_line import failsafe_for, open_port
 from .registers import Register, Watchdog
 
 _EXCEPTIONS = {
@@ -51,13 +51,13 @@ class _Refusal(ChannelError):
 
 
 def _unless_frozen(sending: bool, packet: bytes) -> bytes:
-    """pymodbus shows this each packet. After a freeze, none is sent and none is believed."""
+    """pymodbus calls this with each packet. After a freeze, none is sent or accepted."""
     freezes.check()
     return packet
 
 
 class Modbus(Connection):
-    _silence: type[DeviceError]
+    _no_answer: type[DeviceError]
     _quiet: float
 
     def __init__(self, client: Any, place: str, period: float) -> None:
@@ -65,35 +65,35 @@ class Modbus(Connection):
         self.period = period
         self._client = client
         self._place = place
-        self._last_frames: dict[AnyChannel, list[tuple[int, bytes]]] = {}
+        self._failsafes: dict[AnyChannel, list[tuple[int, bytes]]] = {}
 
-    def bequeath(self, channel: AnyChannel, step: Callable[["Modbus"], None]) -> None:
+    def register_failsafe(self, channel: AnyChannel, step: Callable[["Modbus"], None]) -> None:
         """Note the requests that `step` makes, to be sent if this process dies or freezes."""
-        rehearsal = _Rehearsal(self._client.framer)
-        step(rehearsal)
-        self._last_frames[channel] = rehearsal.frames
+        recorder = _FrameRecorder(self._client.framer)
+        step(recorder)
+        self._failsafes[channel] = recorder.frames
 
-    def _bequeathed(self) -> tuple[list[int], list[bytes]]:
+    def _failsafe_requests(self) -> tuple[list[int], list[bytes]]:
         """The units, and the frame for each."""
-        requests = [request for requests in self._last_frames.values() for request in requests]
+        requests = [request for requests in self._failsafes.values() for request in requests]
         return [unit for unit, _ in requests], [frame for _, frame in requests]
 
     def recover(self) -> None:
         """Discard the answers to the abandoned request, and to the sentinel's."""
         lost = DeviceError(f"lost the connection to {self._place}")
-        if (line := self._client.socket) is None:
+        if (port := self._client.socket) is None:
             raise lost  # pymodbus would open another, which the sentinel does not have.
         deadline = time.monotonic() + _LONGEST_DRAIN
         try:
-            while time.monotonic() < deadline and select.select([line], [], [], self._quiet)[0]:
-                if not os.read(line.fileno(), 4096):
+            while time.monotonic() < deadline and select.select([port], [], [], self._quiet)[0]:
+                if not os.read(port.fileno(), 4096):
                     raise lost
         except OSError as error:
             raise lost from error
 
     def release(self, channel: AnyChannel) -> None:
         super().release(channel)
-        self._last_frames.pop(channel, None)
+        self._failsafes.pop(channel, None)
 
     def close(self) -> None:
         self._client.close()
@@ -107,7 +107,7 @@ class Modbus(Connection):
         except (ConnectionException, OSError) as error:
             raise DeviceError(f"lost the connection to {self._place}") from error
         except ModbusException as error:
-            raise self._silence(
+            raise self._no_answer(
                 f"no valid answer from unit {unit} on {self._place}. "
                 "Check its power, its `unit` and the line's settings"
             ) from error
@@ -118,8 +118,8 @@ class Modbus(Connection):
         return response
 
 
-class _Rehearsal(Modbus):
-    """Frames requests, and sends none."""
+class _FrameRecorder(Modbus):
+    """Keeps the frame of each request instead of sending it."""
 
     def __init__(self, framer: Any) -> None:
         from pymodbus.client.mixin import ModbusClientMixin
@@ -138,7 +138,7 @@ class _Rehearsal(Modbus):
 
 
 class Tcp(Modbus):
-    _silence = DeviceError  # The peer may have gone without a word: only a new socket can tell.
+    _no_answer = DeviceError  # The peer may have gone without a word: only a new socket can tell.
     _quiet = _TCP_QUIET
 
     def __init__(self, host: str, port: int, timeout: float, period: float) -> None:
@@ -161,15 +161,15 @@ class Tcp(Modbus):
                 "Modbus TCP is turned on in the device"
             ) from error
 
-    def will(self) -> Will | None:
-        (units, frames), line = self._bequeathed(), self._client.socket
-        if not frames or not line:
+    def failsafe(self) -> Failsafe | None:
+        (units, frames), port = self._failsafe_requests(), self._client.socket
+        if not frames or not port:
             return None
-        return Frames(line.fileno(), frames, _TCP_QUIET, self._timeout, units, _TCP_ANSWER)
+        return Frames(port.fileno(), frames, _TCP_QUIET, self._timeout, units, _TCP_ANSWER)
 
 
 class Rtu(Modbus):
-    _silence = ChannelError  # The other units on the line may be well.
+    _no_answer = ChannelError  # The other units on the line may be well.
     _quiet = _RTU_QUIET
 
     def __init__(
@@ -177,42 +177,41 @@ class Rtu(Modbus):
     ) -> None:
         from pymodbus.client import ModbusSerialClient
 
-        line: dict[str, Any] = {"parity": parity, "stopbits": stop_bits, "timeout": timeout}
+        settings: dict[str, Any] = {"parity": parity, "stopbits": stop_bits, "timeout": timeout}
         client = ModbusSerialClient(
-            port, baudrate=baud_rate, retries=0, trace_packet=_unless_frozen, **line
+            port, baudrate=baud_rate, retries=0, trace_packet=_unless_frozen, **settings
         )
         super().__init__(client, port, period)
-        self._client.socket = open_port(port, baud_rate, **line)
+        self._client.socket = open_port(port, baud_rate, **settings)
         self._timeout = timeout
 
-    def will(self) -> Will | None:
-        (units, frames), port = self._bequeathed(), self._client.socket
-        if not port or (will := will_for(port, frames, self._timeout)) is None:
+    def failsafe(self) -> Failsafe | None:
+        (units, frames), port = self._failsafe_requests(), self._client.socket
+        if not port or (failsafe := failsafe_for(port, frames, self._timeout)) is None:
             return None
         gap = max(_SHORTEST_RTU_GAP, _RTU_GAP_BITS / port.baudrate)
-        return replace(will, units=units, answer_size=_RTU_ANSWER, gap=gap)
+        return replace(failsafe, units=units, answer_size=_RTU_ANSWER, gap=gap)
 
 
-class _OnUnit(Channel[Modbus, OutputT, ReadingT], Generic[OutputT, ReadingT]):
-    def __init__(self, unit: int, watchdog: Watchdog | None = None) -> None:
+class _OnUnit(Channel[Modbus, OutputT, ReadingT]):
+    def __init__(self, unit: int, writes: Sequence[str], watchdog: Watchdog | None) -> None:
         super().__init__()
         self._unit = unit
+        self._writes = writes
         self._watchdog = watchdog
 
     def setup(self, connection: Modbus) -> None:
-        self._claim(connection)
+        for place in self._writes:
+            connection.claim(f"{place} of unit {self._unit}", self)
         if self._watchdog is not None:
             address, value = self._watchdog.address, self._watchdog.value
             try:
                 connection.request("write_register", self._unit, address, value=value)
             except ChannelError:
-                self.rest(connection)
+                self.write_safe(connection)
                 raise
-        self.rest(connection)
-        connection.bequeath(self, self.rest)
-
-    def _claim(self, connection: Modbus) -> None:
-        """Reserve what this channel writes."""
+        self.write_safe(connection)
+        connection.register_failsafe(self, self.write_safe)
 
     def _read(self, connection: Modbus, register: Register) -> float:
         function = f"read_{register.table}_registers"
@@ -224,7 +223,7 @@ class _OnUnit(Channel[Modbus, OutputT, ReadingT], Generic[OutputT, ReadingT]):
 
 class RegisterInput(_OnUnit[None, float]):
     def __init__(self, unit: int, register: Register) -> None:
-        super().__init__(unit)
+        super().__init__(unit, [], None)
         self._register = register
 
     def read(self, connection: Modbus) -> None:
@@ -235,13 +234,10 @@ class RegisterMotor(_OnUnit[float, None]):
     def __init__(
         self, unit: int, register: Register, reverse_coil: int | None, watchdog: Watchdog | None
     ) -> None:
-        super().__init__(unit, watchdog)
+        super().__init__(unit, [f"register {register.address}"], watchdog)
         self._register = register
         self._reverse_coil = reverse_coil
         self._reversed: bool | None = None
-
-    def _claim(self, connection: Modbus) -> None:
-        connection.claim(f"register {self._register.address} of unit {self._unit}", self)
 
     def write(self, connection: Modbus, output: float) -> None:
         if self._reverse_coil is None:
@@ -253,7 +249,7 @@ class RegisterMotor(_OnUnit[float, None]):
             self._reversed = output < 0
         self._set(connection, abs(output))
 
-    def rest(self, connection: Modbus) -> None:
+    def write_safe(self, connection: Modbus) -> None:
         self._reversed = None
         self._set(connection, 0.0)
 
@@ -282,20 +278,16 @@ class Bits(_OnUnit[tuple[int, bool], Mapping[int, bool]]):
         safe_levels: Mapping[int, bool],
         watchdog: Watchdog | None,
     ) -> None:
-        super().__init__(unit, watchdog)
+        super().__init__(unit, [f"coil {addresses[pin]}" for pin in safe_levels], watchdog)
         self._addresses = addresses
         self._safe_levels = safe_levels
         self._inputs = {pin: at for pin, at in addresses.items() if pin not in safe_levels}
-
-    def _claim(self, connection: Modbus) -> None:
-        for pin in self._safe_levels:
-            connection.claim(f"coil {self._addresses[pin]} of unit {self._unit}", self)
 
     def write(self, connection: Modbus, output: tuple[int, bool]) -> None:
         pin, high = output
         connection.request("write_coil", self._unit, self._addresses[pin], value=high)
 
-    def rest(self, connection: Modbus) -> None:
+    def write_safe(self, connection: Modbus) -> None:
         refusals = []
         for output in self._safe_levels.items():
             try:

@@ -1,4 +1,4 @@
-"""Satellite receivers that speak NMEA 0183."""
+"""Satellite receivers that speak NMEA 0183, which `sentences.py` decodes."""
 
 import time
 from typing import Annotated, Any
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from dssp import Field
 from dssp.contracts import Gps, GpsState
 
-from ..link.driver import AnyChannel, Channel, Connection, DeviceError
+from ..link.driver import Connection, DeviceError
 from ..link.serial_line import SerialLine
 from ..link.services import BaudRate, SerialOwner, SerialPort, Timeout
 from .sentences import NO_FIX, Decoder
@@ -17,7 +17,7 @@ class _Receiver(Connection):
 
     def __init__(self, port: str, baud_rate: int, timeout: float) -> None:
         super().__init__()
-        self.fields: dict[str, Any] = {}
+        self._fields: dict[str, Any] = {}
         self._timeout = timeout
         self._line = SerialLine(port, baud_rate)
         self._decoder = Decoder()
@@ -27,27 +27,24 @@ class _Receiver(Connection):
     def poll(self) -> None:
         now = time.monotonic()
         for update in self._decoder.feed(self._line.receive()):
-            self.fields = (
-                (self.fields or NO_FIX) | update | {"bad_sentences": self._decoder.rejected}
-            )
+            known = self._fields or NO_FIX
+            self._fields = known | update | {"bad_sentences": self._decoder.rejected}
             self._heard_at = now
             self._given_at |= dict.fromkeys(update.keys() & NO_FIX.keys() - {"fix"}, now)
             # A receiver may go on with one kind of sentence, and stop sending the other.
-            self.fields |= {f: None for f, at in self._given_at.items() if now - at > self._timeout}
+            stale = [name for name, at in self._given_at.items() if now - at > self._timeout]
+            self._fields |= dict.fromkeys(stale)
         if now - self._heard_at > self._timeout:
             raise DeviceError(
                 f"no valid GGA or RMC sentence on {self._line.port} for {self._timeout:g} s. "
                 "Check the wiring and `baud_rate` (often 4800, 9600 or 38400)"
             )
 
+    def readings(self) -> list[dict[str, Any]]:
+        return [self._fields] if self._fields else []
+
     def close(self) -> None:
         self._line.close()
-
-
-class _Fixes(Channel[_Receiver, None, dict[str, Any]]):
-    def read(self, connection: _Receiver) -> None:
-        if connection.fields:
-            self.report(connection.fields)
 
 
 class NmeaGpsState(GpsState):
@@ -71,9 +68,6 @@ class NmeaGps(SerialOwner, Gps):
 
     def _connect(self) -> _Receiver:
         return _Receiver(self.state.port, self.state.baud_rate, self.state.timeout)
-
-    def _make_channel(self) -> AnyChannel:
-        return _Fixes()
 
     def _receive(self, reading: dict[str, Any]) -> None:
         self.change(**reading)

@@ -1,4 +1,4 @@
-"""Cameras that OpenCV can open."""
+"""Cameras that OpenCV can open, which `driver.py` reads."""
 
 import asyncio
 import time
@@ -8,9 +8,8 @@ from typing import Annotated, Any
 from dssp import Field
 from dssp.contracts import Camera, WebCamState
 
-from ..link.driver import AnyChannel
 from ..link.services import LinkOwner, Timeout
-from .driver import Capture, Frame, Frames, source_of
+from .driver import Capture, Frame, source_of
 
 
 class OpencvCameraState(WebCamState):
@@ -42,9 +41,6 @@ class OpencvCamera(LinkOwner, Camera):
     def _connect(self) -> Capture:
         size = self.state.image_size
         return Capture(source_of(self.state.camera_device_name), size.x, size.y)
-
-    def _make_channel(self) -> AnyChannel:
-        return Frames()
 
     def _receive(self, reading: Frame) -> None:
         self._frame, self._frame_at = reading, time.monotonic()

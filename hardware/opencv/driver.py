@@ -6,7 +6,7 @@ import sys
 import threading
 from typing import Any
 
-from ..link.driver import Channel, Connection, DeviceError
+from ..link.driver import Connection, DeviceError
 from ..link.serial_line import permission_advice
 
 _USUAL_FRAME_RATE = 30
@@ -69,14 +69,14 @@ class Capture(Connection):
             self._capture.set(cv2.CAP_PROP_FRAME_WIDTH, self._size[0])
             self._capture.set(cv2.CAP_PROP_FRAME_HEIGHT, self._size[1])
 
-    def next_frame(self) -> Frame:
+    def readings(self) -> list[Frame]:
         found, pixels = self._capture.read()
         if not found and self._is_file:  # A video plays in a loop.
             self.open(threading.Event())
             found, pixels = self._capture.read()
         if not found:
             raise DeviceError(f"{self._source} gives no frames; is it unplugged?")
-        return Frame(pixels)
+        return [Frame(pixels)]
 
     def close(self) -> None:
         self._capture.release()
@@ -90,8 +90,3 @@ def _check_path(path: str) -> None:
         )
     if not os.access(path, os.R_OK | (os.W_OK if stat.S_ISCHR(os.stat(path).st_mode) else 0)):
         raise DeviceError(f"no permission to open {path}. {permission_advice(path)}")
-
-
-class Frames(Channel[Capture, None, Frame]):
-    def read(self, connection: Capture) -> None:
-        self.report(connection.next_frame())

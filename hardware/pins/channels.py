@@ -1,9 +1,7 @@
 """How parts are driven, given any board that can set and watch pins."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 
 from ..link.driver import AnyChannel, Channel, Connection
@@ -57,7 +55,7 @@ class HBridge(Channel[PinBoard, float, None]):
     def write(self, connection: PinBoard, output: float) -> None:
         # Through zero, so that both sides of the bridge are never on together.
         if output * self._power <= 0:
-            self.rest(connection)
+            self.write_safe(connection)
         self._power = output
         for pin, sign in self._directions.items():
             if output * sign > 0:
@@ -65,34 +63,11 @@ class HBridge(Channel[PinBoard, float, None]):
         if self._pwm is not None and output:
             connection.set_level(self._pwm, abs(output))
 
-    def rest(self, connection: PinBoard) -> None:
+    def write_safe(self, connection: PinBoard) -> None:
         self._power = 0.0
         for pin in (self._pwm, *self._directions):
             if pin is not None:
                 connection.set_level(pin, 0)
-
-    def read(self, connection: PinBoard) -> None:
-        self.report(None)
-
-
-@dataclass(frozen=True)
-class PulseScale:
-    """A hobby servo's pulse widths, in seconds, at either end of its travel, in radians."""
-
-    shortest: float
-    longest: float
-    travel: float
-
-    def pulse(self, position: float) -> float:
-        fraction = min(1.0, max(0.0, 0.5 + position / self.travel))
-        return self.shortest + fraction * (self.longest - self.shortest)
-
-    def pulse_within(self, position: float, lowest: float, highest: float) -> float:
-        """The pulse in whole microseconds, so that no board rounds it past these limits."""
-        exact, low, high = (self.pulse(angle) * 1e6 for angle in (position, lowest, highest))
-        either_side = math.floor(exact), math.ceil(exact)
-        allowed = [width for width in either_side if low <= width <= high] or either_side
-        return min(allowed, key=lambda width: abs(width - exact)) / 1e6
 
 
 class HobbyServo(Channel[PinBoard, float, None]):
@@ -112,9 +87,6 @@ class HobbyServo(Channel[PinBoard, float, None]):
     def write(self, connection: PinBoard, output: float) -> None:
         self._pulse = output
         connection.set_pulse(self._pin, output)
-
-    def read(self, connection: PinBoard) -> None:
-        self.report(None)
 
 
 class DigitalPins(Channel[PinBoard, tuple[int, bool], Mapping[int, bool]]):
@@ -138,7 +110,7 @@ class DigitalPins(Channel[PinBoard, tuple[int, bool], Mapping[int, bool]]):
     def write(self, connection: PinBoard, output: tuple[int, bool]) -> None:
         connection.set_level(*output)
 
-    def rest(self, connection: PinBoard) -> None:
+    def write_safe(self, connection: PinBoard) -> None:
         for pin, high in self._safe_levels.items():
             connection.set_level(pin, high)
 

@@ -1,8 +1,8 @@
-"""The states and services of parts on bare pins. Each board adds how to reach them."""
+"""The states and services of parts on bare pins. Each board adds how to limit them."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from dssp import Field
 from dssp.contracts import (
@@ -16,7 +16,7 @@ from dssp.contracts import (
 
 from ..link.driver import AnyChannel
 from ..link.services import Linked, LinkedMotor, LinkedPins
-from .channels import DigitalPins, HBridge, HobbyServo, PulseScale
+from .channels import DigitalPins, HBridge, HobbyServo
 
 PinNumber = Annotated[int, Field(ge=0, le=127)]
 PulseWidth = Annotated[float, Field(unit="s", ge=0.0004, le=0.003)]
@@ -31,18 +31,18 @@ def require_distinct(*pins: int) -> None:
 class Wired(Linked):
     """A part that uses some of a board's pins."""
 
+    _pin_fields: ClassVar[tuple[str, ...]] = ()
+    _pin_name: ClassVar[str]  # A template, which may use {pin} and {board}.
+
     @classmethod
     def _pins(cls, state: Any) -> Mapping[int, str]:
         """Each pin, with the field that names it."""
-        return {}
-
-    @classmethod
-    def _pin_name(cls, pin: int, partners: Mapping[str, Any]) -> str:
-        raise NotImplementedError
+        return {pin: name for name in cls._pin_fields if (pin := getattr(state, name)) is not None}
 
     @classmethod
     def claims(cls, state: Any, partners: Mapping[str, Any]) -> Mapping[str, str]:
-        return {cls._pin_name(pin, partners): field for pin, field in cls._pins(state).items()}
+        pins, board = cls._pins(state).items(), partners.get("board")
+        return {cls._pin_name.format(pin=pin, board=board): field for pin, field in pins}
 
 
 class BridgeState(MotorState):
@@ -62,11 +62,7 @@ class BridgeState(MotorState):
 
 class BridgeMotor(Wired, LinkedMotor):
     state: BridgeState
-
-    @classmethod
-    def _pins(cls, state: BridgeState) -> Mapping[int, str]:
-        fields = ("forward_pin", "backward_pin", "pwm_pin")
-        return {pin: field for field in fields if (pin := getattr(state, field)) is not None}
+    _pin_fields = "forward_pin", "backward_pin", "pwm_pin"
 
     def _make_channel(self) -> AnyChannel:
         return HBridge(self.state.forward_pin, self.state.backward_pin, self.state.pwm_pin)
@@ -84,8 +80,8 @@ class HobbyJointState(JointState):
         super().__post_init__()
         if self.min_pulse >= self.max_pulse:
             raise ValueError("min_pulse must be shorter than max_pulse")
-        reach = self.travel / 2 + 0.01  # So that 1.57 and 1.571 both pass for a right angle.
-        if not (-reach <= self.min_position and self.max_position <= reach):
+        limit = self.travel / 2 + 0.01  # So that 1.57 and 1.571 both pass for a right angle.
+        if not (-limit <= self.min_position and self.max_position <= limit):
             raise ValueError(
                 "min_position and max_position must lie within half of the "
                 f"travel: {-self.travel / 2:.3f} to {self.travel / 2:.3f} rad"
@@ -94,19 +90,24 @@ class HobbyJointState(JointState):
 
 class HobbyJoint(Wired, Joint):
     state: HobbyJointState
-
-    @classmethod
-    def _pins(cls, state: HobbyJointState) -> Mapping[int, str]:
-        return {state.pin: "pin"}
+    _pin_fields = ("pin",)
 
     def _make_channel(self) -> AnyChannel:
         state = self.state
         return HobbyServo(state.pin, state.min_pulse, state.max_pulse)
 
     async def apply_position(self, position: float) -> None:
+        # In whole microseconds, so that no board rounds the pulse past the limits.
+        angles = position, self.state.min_position, self.state.max_position
+        exact, low, high = (self._pulse(angle) * 1e6 for angle in angles)
+        either_side = math.floor(exact), math.ceil(exact)
+        allowed = [width for width in either_side if low <= width <= high] or either_side
+        self._send(min(allowed, key=lambda width: abs(width - exact)) / 1e6)
+
+    def _pulse(self, position: float) -> float:
         state = self.state
-        scale = PulseScale(state.min_pulse, state.max_pulse, state.travel)
-        self._send(scale.pulse_within(position, state.min_position, state.max_position))
+        fraction = min(1.0, max(0.0, 0.5 + position / state.travel))
+        return state.min_pulse + fraction * (state.max_pulse - state.min_pulse)
 
 
 class SwitchesState(ContactSensorArrayState):

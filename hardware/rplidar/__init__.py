@@ -1,4 +1,4 @@
-"""Slamtec RPLIDAR laser scanners."""
+"""Slamtec RPLIDAR laser scanners, over `driver.py` and `protocol.py`."""
 
 import math
 from typing import Annotated
@@ -6,9 +6,8 @@ from typing import Annotated
 from dssp import Field
 from dssp.contracts import LaserScanner, LaserScannerState
 
-from ..link.driver import AnyChannel
 from ..link.services import BaudRate, SerialOwner, SerialPort, Timeout
-from .driver import Rplidar, Scans
+from .driver import Rplidar
 
 
 class RplidarState(LaserScannerState):
@@ -35,10 +34,9 @@ class RplidarScanner(SerialOwner, LaserScanner):
         await super().on_start()
 
     def _connect(self) -> Rplidar:
-        return Rplidar(self.state.port, self.state.baud_rate, self.state.timeout)
-
-    def _make_channel(self) -> AnyChannel:
-        return Scans(self.state.rays, self.state.range_min, self.state.range_max)
+        state = self.state
+        limits = state.range_min, state.range_max
+        return Rplidar(state.port, state.baud_rate, state.timeout, state.rays, limits)
 
     def _receive(self, reading: tuple[float, ...]) -> None:
         self.change(ranges=reading)

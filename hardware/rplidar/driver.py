@@ -2,8 +2,9 @@
 
 import threading
 import time
+from collections.abc import Iterator
 
-from ..link.driver import Channel, Connection, DeviceError
+from ..link.driver import Connection, DeviceError
 from ..link.serial_line import SerialLine
 from . import protocol
 
@@ -12,9 +13,13 @@ _SPIN_UP_TIME = 3.0
 
 
 class Rplidar(Connection):
-    def __init__(self, port: str, baud_rate: int, timeout: float) -> None:
+    def __init__(
+        self, port: str, baud_rate: int, timeout: float, rays: int, limits: tuple[float, float]
+    ) -> None:
         super().__init__()
-        self.turn: list[protocol.Sample] | None = None
+        self._rays = rays
+        self._nearest, self._farthest = limits
+        self._turn: list[protocol.Sample] | None = None
         self._timeout = timeout
         self._line = SerialLine(port, baud_rate)
         self._parser = protocol.ScanParser()
@@ -41,11 +46,16 @@ class Rplidar(Connection):
         overdue = time.monotonic() > self._deadline
         data, self._received = self._received + self._line.receive(), b""
         turns = self._parser.feed(data)
-        self.turn = turns[-1] if turns else None
+        self._turn = turns[-1] if turns else None
         if turns:
             self._deadline = time.monotonic() + self._timeout
         elif overdue:
             raise DeviceError(f"no scan from {self._line.port}. Check that the scanner is turning")
+
+    def readings(self) -> Iterator[tuple[float, ...]]:
+        if self._turn:
+            valid = [s for s in self._turn if self._nearest <= s.metres <= self._farthest]
+            yield protocol.to_ranges(valid, self._rays)
 
     def close(self) -> None:
         try:
@@ -71,16 +81,3 @@ class Rplidar(Connection):
             f"no answer from an RPLIDAR on {self._line.port}. Check the port, and `baud_rate`: "
             "115200 for the A1 and A2M8, 256000 for the A2M12, A3 and S1, 460800 for the C1"
         )
-
-
-class Scans(Channel[Rplidar, None, tuple[float, ...]]):
-    def __init__(self, rays: int, nearest: float, farthest: float) -> None:
-        super().__init__()
-        self._rays = rays
-        self._nearest = nearest
-        self._farthest = farthest
-
-    def read(self, connection: Rplidar) -> None:
-        if connection.turn:
-            valid = [s for s in connection.turn if self._nearest <= s.metres <= self._farthest]
-            self.report(protocol.to_ranges(valid, self._rays))

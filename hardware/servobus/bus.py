@@ -6,8 +6,8 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from ..link.driver import AnyChannel, ChannelError, Connection
+from ..link.failsafe import Failsafe
 from ..link.serial_line import SerialLine
-from ..link.wills import Will
 
 _SUCCESS = 0
 
@@ -58,7 +58,7 @@ class SdkPort:
         return data
 
 
-class _Transcript:
+class _PacketRecorder:
     """A PortHandler that keeps the packets it is given."""
 
     def __init__(self) -> None:
@@ -74,7 +74,11 @@ class _Transcript:
 
 
 class ServoBus(Connection):
-    """Reads all its servos with one sync read, and gathers their goals into sync writes."""
+    """Reads all its servos with one sync read, and gathers their goals into sync writes.
+
+    `read` and `write_number` are one exchange with one servo. `sample` shares one sync read of a
+    register until the next poll. `stage` only collects: `flush` sends, and no servo answers it.
+    """
 
     def __init__(
         self,
@@ -96,14 +100,14 @@ class ServoBus(Connection):
         self._staged: dict[Register, dict[int, bytes]] = {}
         self._samples: dict[Register, dict[int, bytes]] = {}
         self._deferred: list[Callable[[ServoBus], None]] = []
-        self._last_goals: dict[Register, dict[int, bytes]] = {}
+        self._failsafe_goals: dict[Register, dict[int, bytes]] = {}
         self._recoveries: dict[int, Callable[[ServoBus], None]] = {}
 
     def join(self, servo: int, channel: AnyChannel) -> None:
         self.claim(f"servo ID {servo}", channel)
         self._members[servo] = channel
         self._recoveries.pop(servo, None)
-        for goals in self._last_goals.values():
+        for goals in self._failsafe_goals.values():
             goals.pop(servo, None)  # It may be a joint now.
 
     def release(self, channel: AnyChannel) -> None:
@@ -126,14 +130,14 @@ class ServoBus(Connection):
     def close(self) -> None:
         self._line.close()
 
-    def will(self) -> Will | None:
-        transcript = _Transcript()
-        self._send_goals(transcript, self._last_goals)
-        return self._line.will(transcript.packets)
+    def failsafe(self) -> Failsafe | None:
+        recorder = _PacketRecorder()
+        self._send_goals(recorder, self._failsafe_goals)
+        return self._line.failsafe(recorder.packets)
 
-    def bequeath(self, servo: int, register: Register, data: bytes) -> None:
+    def register_failsafe(self, servo: int, register: Register, data: bytes) -> None:
         """Add to the sync write that is sent if this process dies or freezes."""
-        self._last_goals.setdefault(register, {})[servo] = data
+        self._failsafe_goals.setdefault(register, {})[servo] = data
 
     def read(self, servo: int, register: Register) -> bytes:
         data, result, error = self._packets.readTxRx(self._port, servo, *register)

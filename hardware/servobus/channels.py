@@ -4,7 +4,8 @@ import math
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import NamedTuple
+
+from dssp.contracts import JointState
 
 from ..link.driver import Channel, ChannelError
 from .bus import ServoBus
@@ -19,9 +20,16 @@ class Servo(ABC):
 
     def __init__(self, servo_id: int) -> None:
         self.id = servo_id
+        self._slot = 0
+
+    def check_is_due(self) -> bool:
+        """Goals go out unacknowledged, so a servo is checked now and then."""
+        # Whole slots of the clock, so that the servos of a bus share one sync read.
+        last, self._slot = self._slot, int(time.monotonic() / _CHECK_PERIOD)
+        return self._slot != last
 
     @abstractmethod
-    def become_joint(self, bus: ServoBus) -> tuple[int, int]:
+    def start_joint(self, bus: ServoBus) -> tuple[int, int]:
         """Enter position control, and return the servo's own position limits."""
 
     @abstractmethod
@@ -33,7 +41,7 @@ class Servo(ABC):
         """Stand still under power, and return the servo's own speed limit."""
 
     @abstractmethod
-    def start_limp(self, bus: ServoBus) -> None:
+    def start_passive(self, bus: ServoBus) -> None:
         """Turn the torque off."""
 
     @abstractmethod
@@ -55,54 +63,31 @@ class Servo(ABC):
     def spin(self, bus: ServoBus, velocity: float) -> None: ...
 
 
-class _Checkup:
-    """Goals go out unacknowledged, so now and then they need following up."""
-
-    _slot = 0
-
-    def is_due(self) -> bool:
-        # Whole slots of the clock, so that the servos of a bus share one sync read.
-        last, self._slot = self._slot, int(time.monotonic() / _CHECK_PERIOD)
-        return self._slot != last
-
-
-class Setpoint(NamedTuple):
-    """A position, with the joint's limits and tolerance at that moment, all in radians."""
-
-    position: float
-    min_position: float
-    max_position: float
-    tolerance: float
-
-
-class ServoJoint(Channel[ServoBus, Setpoint, float]):
-    """Takes setpoints and reports positions, in radians from `center`.
+class ServoJoint(Channel[ServoBus, tuple[float, JointState], float]):
+    """Takes (setpoint, the joint's state) and reports positions, in radians from `center`.
 
     Two pairs of limits apply. The servo's own bound every goal. The joint's bound every goal that
     moves it: at a start or a halt it is held where it stands, even if that is outside them.
     """
 
-    def __init__(
-        self, servo: Servo, *, center: int, reverse: bool, max_speed: float, passive: bool
-    ) -> None:
+    def __init__(self, servo: Servo, state: JointState, *, center: int, reverse: bool) -> None:
         super().__init__()
         self._servo = servo
-        self._checkup = _Checkup()
         self._center = center
         self._ticks_per_radian = -TICKS_PER_RADIAN if reverse else TICKS_PER_RADIAN
-        self._max_speed = max_speed
-        self._passive = passive
+        self._max_speed = min(state.max_speed, 1000.0)
+        self._passive = state.passive
         self._limits = 0, 0
         self._ticks = 0
-        self._setpoint: Setpoint | None = None  # The last one since it started or was halted.
+        self._last_state: JointState | None = None  # That of the last setpoint, until a halt.
 
     def setup(self, connection: ServoBus) -> None:
         connection.join(self._servo.id, self)
-        self._setpoint = None
+        self._last_state = None
         if self._passive:
-            self._servo.start_limp(connection)
+            self._servo.start_passive(connection)
             return
-        self._limits = lowest, highest = self._servo.become_joint(connection)
+        self._limits = lowest, highest = self._servo.start_joint(connection)
         self._ticks = self._servo.position(connection)
         if not lowest - _SLACK <= self._ticks <= highest + _SLACK:
             raise ChannelError(
@@ -111,25 +96,26 @@ class ServoJoint(Channel[ServoBus, Setpoint, float]):
             )
         self._servo.power_on_at(connection, self._within_limits(self._ticks))
 
-    def write(self, connection: ServoBus, output: Setpoint) -> None:
-        goal = self._goal(output.position, output)
+    def write(self, connection: ServoBus, output: tuple[float, JointState]) -> None:
+        position, state = output
+        goal = self._goal(position, state)
         reachable = self._within_limits(goal)
-        if reachable != goal and not self._allows(reachable, output):
+        if reachable != goal and not self._allows(reachable, state):
             lowest, highest = self._limits
             raise ChannelError(
                 f"the limits stored in servo {self._servo.id}, {lowest} to {highest} ticks, allow "
                 "no position from min_position to max_position. Check those, and its `center`"
             )
-        self._setpoint = output
+        self._last_state = state
         self._move(connection, goal)
 
-    def rest(self, connection: ServoBus) -> None:
+    def write_safe(self, connection: ServoBus) -> None:
         # Only once for each move: a loaded joint would sag a little further every time.
-        last, self._setpoint = self._setpoint, None
+        last, self._last_state = self._last_state, None
         if last is not None:
             connection.defer(lambda bus: self._hold(bus, last))
 
-    def _hold(self, connection: ServoBus, last: Setpoint) -> None:
+    def _hold(self, connection: ServoBus, last: JointState) -> None:
         with suppress(ChannelError):  # Then the last position known will have to do.
             self._ticks = self._servo.sample(connection)
         position = self._radians(self._ticks)
@@ -140,17 +126,17 @@ class ServoJoint(Channel[ServoBus, Setpoint, float]):
 
     def read(self, connection: ServoBus) -> None:
         self._ticks = self._servo.sample(connection)
-        if not self._passive and self._checkup.is_due():
+        if not self._passive and self._servo.check_is_due():
             self._servo.check(connection)
         self.report(self._radians(self._ticks))
 
     def _radians(self, ticks: int) -> float:
         return (ticks - self._center) / self._ticks_per_radian
 
-    def _allows(self, ticks: int, limits: Setpoint) -> bool:
+    def _allows(self, ticks: int, limits: JointState) -> bool:
         return limits.min_position <= self._radians(ticks) <= limits.max_position
 
-    def _goal(self, position: float, limits: Setpoint) -> int:
+    def _goal(self, position: float, limits: JointState) -> int:
         """The nearest tick within the joint's limits, unless they lie between two ticks."""
         exact = self._center + position * self._ticks_per_radian
         either_side = math.floor(exact), math.ceil(exact)
@@ -171,7 +157,6 @@ class ServoWheel(Channel[ServoBus, float, None]):
     def __init__(self, servo: Servo, max_speed: float) -> None:
         super().__init__()
         self._servo = servo
-        self._checkup = _Checkup()
         self._max_speed = max_speed
         self._top_speed = self._velocity = 0.0
 
@@ -184,12 +169,12 @@ class ServoWheel(Channel[ServoBus, float, None]):
         self._velocity = output * self._top_speed
         self._servo.spin(connection, self._velocity)
 
-    def rest(self, connection: ServoBus) -> None:
+    def write_safe(self, connection: ServoBus) -> None:
         self.write(connection, 0.0)
 
     def read(self, connection: ServoBus) -> None:
         self._servo.sample(connection)  # Proves that it is there, and feeds its watchdog.
-        if self._checkup.is_due():
+        if self._servo.check_is_due():
             self._servo.check(connection)
             self._servo.spin(connection, self._velocity)  # Noise may have eaten a stop.
         self.report(None)

@@ -1,15 +1,15 @@
 """The states and services of bus servos. Each maker adds its SDK and its control table."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import dssp
 from dssp import Field
 from dssp.contracts import Joint, JointState, MotorState
 
 from ..link.driver import AnyChannel
-from ..link.services import LinkedMotor, LinkSharer, PollPeriod, SerialPort, Timeout
-from .channels import Servo, ServoJoint, ServoWheel, Setpoint
+from ..link.services import LinkedActuator, LinkedMotor, LinkSharer, PollPeriod, SerialPort, Timeout
+from .channels import Servo, ServoJoint, ServoWheel
 
 ServoId = Annotated[int, Field(ge=0, le=252, doc="The servo's ID on its bus")]
 
@@ -21,8 +21,7 @@ class BusState(dssp.DeviceState):
 
 
 class OnBus(LinkSharer):
-    def _servo(self) -> Servo:
-        raise NotImplementedError
+    _servo_class: ClassVar[type[Servo]]
 
     @classmethod
     def claims(cls, state: Any, partners: Mapping[str, Any]) -> Mapping[str, str]:
@@ -37,29 +36,16 @@ class BusJointState(JointState):
     reverse: Annotated[bool, Field(doc="Count angles the other way")] = False
 
 
-class BusJoint(OnBus, Joint):
+class BusJoint(OnBus, LinkedActuator, Joint):
     state: BusJointState
     measures = True
 
     def _make_channel(self) -> AnyChannel:
-        state = self.state
-        return ServoJoint(
-            self._servo(),
-            center=state.center,
-            reverse=state.reverse,
-            max_speed=min(state.max_speed, 1000.0),
-            passive=state.passive,
-        )
-
-    def _receive(self, reading: float) -> None:
-        self.report(reading)
+        state, servo = self.state, self._servo_class(self.state.id)
+        return ServoJoint(servo, state, center=state.center, reverse=state.reverse)
 
     async def apply_position(self, position: float) -> None:
-        state = self.state
-        self._send(Setpoint(position, state.min_position, state.max_position, state.tolerance))
-
-    def make_safe(self) -> None:
-        self._rest()
+        self._send((position, self.state))
 
 
 class BusMotorState(MotorState):
@@ -73,4 +59,4 @@ class BusMotor(OnBus, LinkedMotor):
     state: BusMotorState
 
     def _make_channel(self) -> AnyChannel:
-        return ServoWheel(self._servo(), self.state.top_speed)
+        return ServoWheel(self._servo_class(self.state.id), self.state.top_speed)

@@ -1,4 +1,4 @@
-"""Any SOAP device or service that has a WSDL."""
+"""Any SOAP device or service that has a WSDL. `client.py` makes the calls, through zeep."""
 
 import asyncio
 import contextlib
@@ -141,7 +141,7 @@ def _check_name(name: str, known: Mapping[str, str], path: str) -> None:
 
 
 async def _in_thread(work: Callable[[], T]) -> T:
-    """Unlike asyncio.to_thread, a device that hangs cannot keep the process from exiting."""
+    """On a daemon thread, unlike asyncio's or anyio's, so that a hung device cannot delay exit."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 

@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from . import benches
+from . import devices
 from .counterparts.lidar import Lidar
 from .counterparts.uno import Uno
 
@@ -15,30 +15,30 @@ def uno():
 
 @pytest.fixture
 def firmata(tmp_path, uno):
-    with contextlib.closing(benches.FirmataBench(tmp_path, uno)) as bench:
-        yield bench
+    with contextlib.closing(devices.FirmataDevice(tmp_path, uno)) as made:
+        yield made
 
 
 def _fixture(make):
     @pytest.fixture
     def fixture(tmp_path_factory):
-        with contextlib.closing(make(tmp_path_factory.mktemp("bench"))) as bench:
-            yield bench
+        with contextlib.closing(make(tmp_path_factory.mktemp("device"))) as made:
+            yield made
 
     return fixture
 
 
-gpio = _fixture(benches.GpioBench)
-dynamixel = _fixture(benches.DynamixelBench)
-feetech = _fixture(benches.FeetechBench)
-modbus_tcp = _fixture(benches.ModbusTcpBench)
-modbus_rtu = _fixture(benches.ModbusRtuBench)
+gpio = _fixture(devices.GpioDevice)
+dynamixel = _fixture(devices.DynamixelDevice)
+feetech = _fixture(devices.FeetechDevice)
+modbus_tcp = _fixture(devices.ModbusTcpDevice)
+modbus_rtu = _fixture(devices.ModbusRtuDevice)
 lidar = _fixture(lambda folder: Lidar(folder / "lidar"))
 
 
 @pytest.fixture
 def device(request):
-    """The bench that `parametrize("device", [...], indirect=True)` names."""
+    """The device that `parametrize("device", [...], indirect=True)` names."""
     return request.getfixturevalue(request.param)
 
 

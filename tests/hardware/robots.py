@@ -8,8 +8,8 @@ from pathlib import Path
 from tests.support.needs import need
 from tests.support.process import running
 
-from .benches import eventually, near, write_manifest
 from .counterparts import header
+from .devices import eventually, near, write_manifest
 
 # Starting a process is most of a test's time, so they share. Firmata alone needs Node.js.
 DEVICE_SETS = ["firmata", "gpio+dynamixel+feetech+modbus_tcp+modbus_rtu"]
@@ -54,9 +54,9 @@ def robots(devices, folder, **state):
             parts[name]["partners"] = {role: f"{name}_hub"}
         else:
             env = header.environment(device.record)
-        parts[f"{name}_mischief"] = {
-            "use": "tests.hardware.counterparts.mischief:Mischief",
-            "partners": {"victim": name},
+        parts[f"{name}_buggy"] = {
+            "use": "tests.hardware.counterparts.buggy:BuggyService",
+            "partners": {"motor": name},
         }
     with running(write_manifest(folder / "robot.toml", parts), env=env) as node:
         yield [Robot(node, name, device, folder) for name, device in devices.items()]

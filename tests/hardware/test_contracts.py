@@ -7,7 +7,7 @@ import pytest
 
 from tests.contracts import suites
 
-from .benches import TIMEOUT, start
+from .devices import TIMEOUT, start
 
 
 def _rig(parts, read=None, stimulate=None):

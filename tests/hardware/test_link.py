@@ -9,7 +9,7 @@ from dssp.hardware.link import freezes
 from dssp.hardware.link.driver import Channel, Connection, DeviceError, Failure
 from dssp.hardware.link.worker import Link
 
-from .benches import PATIENCE
+from .devices import LONGEST_WAIT
 
 
 class SlowOutput(Channel):
@@ -21,11 +21,11 @@ class SlowOutput(Channel):
 
     def write(self, connection, output):
         self.wire.put(output)
-        self.may_finish.wait(PATIENCE)
+        self.may_finish.wait(LONGEST_WAIT)
         if output == "break":
             raise DeviceError("broken")
 
-    def rest(self, connection):
+    def write_safe(self, connection):
         self.wire.put("safe")
 
     def read(self, connection):
@@ -35,20 +35,20 @@ class SlowOutput(Channel):
 @pytest.fixture
 def served():
     """A link, a channel that is ready, and a function that gives the next things on the wire."""
-    wire, news = queue.Queue(), threading.Event()
+    wire, reported = queue.Queue(), threading.Event()
 
     class Port(Connection):
         def close(self):
             wire.put("closed")
 
     link, channel = Link("test", Port), SlowOutput(wire)
-    channel.on_news = news.set
+    channel.listen(reported.set, channel.resume)
     link.attach(channel)
     link.start()
-    assert news.wait(PATIENCE)
-    yield link, channel, lambda count: [wire.get(timeout=PATIENCE) for _ in range(count)]
+    assert reported.wait(LONGEST_WAIT)
+    yield link, channel, lambda count: [wire.get(timeout=LONGEST_WAIT) for _ in range(count)]
     channel.may_finish.set()
-    link.close().result(PATIENCE)
+    link.close().result(LONGEST_WAIT)
 
 
 def test_a_stop_overtakes_queued_output_and_precedes_later_output(served):
@@ -64,36 +64,36 @@ def test_a_stop_overtakes_queued_output_and_precedes_later_output(served):
 
 def test_the_safe_state_is_on_the_wire_before_the_port_closes(served):
     link, _, next_on_wire = served
-    link.close().result(PATIENCE)
+    link.close().result(LONGEST_WAIT)
     assert next_on_wire(2) == ["safe", "closed"]
 
 
 def test_output_queued_before_a_failure_is_not_sent_after_it(served):
     _, channel, next_on_wire = served
-    channel.take_news()
+    channel.take_reports()
     back = threading.Event()
     channel.setup = lambda connection: back.set()
     channel.send("break")
     channel.send("queued")
     channel.may_finish.set()
-    assert back.wait(PATIENCE)
-    channel.ready = True
+    assert back.wait(LONGEST_WAIT)
+    channel.mark_ready()
     channel.send("new")
     assert next_on_wire(4) == ["break", "safe", "closed", "new"]
-    assert channel.take_news()[0] == Failure("broken")
+    assert channel.take_reports()[0] == Failure("broken")
 
 
 def test_readings_do_not_pile_up_while_nobody_takes_them_but_no_failure_is_lost():
     channel = Channel()
-    for news in (1, 2, 3, Failure("gone"), Failure("gone"), 4, 5):
-        channel.report(news)
-    assert channel.take_news() == [Failure("gone"), 5]
+    for item in (1, 2, 3, Failure("gone"), Failure("gone"), 4, 5):
+        channel.report(item)
+    assert channel.take_reports() == [Failure("gone"), 5]
 
 
 def test_output_queued_before_a_freeze_is_not_sent_after_it(served, monkeypatch):
     _, channel, next_on_wire = served
     told = threading.Event()
-    channel.on_freeze = told.set
+    channel.listen(lambda: None, told.set)
     channel.send("first")
     assert next_on_wire(1) == ["first"]
     channel.send("queued")
@@ -101,7 +101,7 @@ def test_output_queued_before_a_freeze_is_not_sent_after_it(served, monkeypatch)
     channel.may_finish.set()
     assert next_on_wire(1) == ["safe"]
     freezes.heartbeat.stop()
-    assert told.wait(PATIENCE)
+    assert told.wait(LONGEST_WAIT)
     channel.send("by a sender that has not heard of the freeze")
     channel.resume()
     channel.send("fresh")

@@ -16,8 +16,8 @@ from dssp.contracts import MoveJoint, SetMotorPower
 from tests.support.needs import ROOT
 from tests.support.process import running
 
-from .benches import TIMEOUT, eventually, healthy, near, start, write_manifest
 from .counterparts.cable import Cable
+from .devices import TIMEOUT, eventually, healthy, near, start, write_manifest
 
 BUNDLED = [
     "rover-firmata",

@@ -7,7 +7,7 @@ import pytest
 import dssp
 from dssp.contracts import SetMotorPower, SetPin
 
-from .benches import eventually, healthy, start
+from .devices import eventually, healthy, start
 
 over_both = pytest.mark.parametrize("device", ["modbus_tcp", "modbus_rtu"], indirect=True)
 

@@ -7,8 +7,8 @@ import pytest
 import dssp
 from dssp.contracts import MoveJoint, SetMotorPower, SetPin
 
-from .benches import eventually, failed, healthy, near, start
 from .counterparts.cable import Cable
+from .devices import eventually, failed, healthy, near, start
 
 on_both_boards = pytest.mark.parametrize("device", ["firmata", "gpio"], indirect=True)
 SWITCH = [{"name": "front", "hardware_identifier": 4}]

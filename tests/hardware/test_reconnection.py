@@ -10,8 +10,8 @@ import serial
 import dssp
 from dssp.contracts import SetMotorPower
 
-from .benches import eventually, failed, healthy, near, start
 from .counterparts.cable import garbage, silence
+from .devices import eventually, failed, healthy, near, start
 
 SERIAL = ["firmata", "dynamixel", "feetech", "modbus_rtu"]
 on_every_cable = pytest.mark.parametrize("device", [*SERIAL, "modbus_tcp"], indirect=True)

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from .benches import eventually
+from .devices import eventually
 from .robots import DEVICE_SETS, all_drive, all_stop, robot, robots
 
 
@@ -59,7 +59,7 @@ async def _a_blocked_loop_stops_them(motors):
     latch = robot.folder / "blocking"
     latch.touch()
     blocked = asyncio.create_task(
-        asyncio.to_thread(robot.post, f"{robot.name}_mischief:Block", while_exists=str(latch))
+        asyncio.to_thread(robot.post, f"{robot.name}_buggy:Block", while_exists=str(latch))
     )
     try:
         await all_stop(motors)
@@ -72,7 +72,7 @@ async def _a_blocked_loop_stops_them(motors):
 
 async def _a_crash_stops_it(robot):
     await robot.drive()
-    robot.post(f"{robot.name}_mischief:Crash")
+    robot.post(f"{robot.name}_buggy:Crash")
     await robot.stops()
     await eventually(lambda: robot.node.get("directory")["services"][robot.name]["restarts"], 1)
 

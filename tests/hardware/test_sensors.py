@@ -16,8 +16,8 @@ from dssp.hardware.opencv.driver import Capture
 from tests.contracts.motion_suites import GpsSuite
 from tests.contracts.suites import Rig
 
-from .benches import TIMEOUT, eventually, failed, healthy, near, start
 from .counterparts.cable import Cable, garbage, silence
+from .devices import TIMEOUT, eventually, failed, healthy, near, start
 
 GGA = b"$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47\r\n"
 RMC = b"$GPRMC,123519,A,4807.038,N,01131.000,E,022.4,084.4,230394,003.1,W*6A\r\n"
@@ -195,9 +195,9 @@ async def test_a_camera_that_goes_away_serves_no_old_frame_and_comes_back(video)
 
 
 async def test_a_camera_that_hangs_is_marked_failed(video, monkeypatch):
-    awake, next_frame = threading.Event(), Capture.next_frame
+    awake, readings = threading.Event(), Capture.readings
     async with _camera(video, timeout=0.2) as bench:
-        monkeypatch.setattr(Capture, "next_frame", lambda self: awake.wait() and next_frame(self))
+        monkeypatch.setattr(Capture, "readings", lambda self: awake.wait() and readings(self))
         assert (await bench["it"].until(failed)).error == "no frame for 0.2 s"
         awake.set()
         await bench["it"].until(healthy)

@@ -11,8 +11,8 @@ import pytest
 
 from tests.support.process import is_alive, running
 
-from .benches import eventually, near, write_manifest
 from .counterparts import header
+from .devices import eventually, near, write_manifest
 from .robots import DEVICE_SETS, all_drive, all_stop, robot, robots, sentinel_of, sentinels_of
 
 LONG_FREEZE = 1.5  # For when nothing can be seen to happen, and the freeze must simply last.
@@ -46,7 +46,7 @@ async def _gil_held(motor):
     fifo = motor.folder / "gil"
     os.mkfifo(fifo)
     held = asyncio.create_task(
-        asyncio.to_thread(motor.post, f"{motor.name}_mischief:HoldGil", fifo=str(fifo))
+        asyncio.to_thread(motor.post, f"{motor.name}_buggy:HoldGil", fifo=str(fifo))
     )
     try:
         yield
@@ -196,7 +196,7 @@ async def test_a_sensor_beside_a_motor_does_not_fail_for_a_freeze(device, tmp_pa
         assert "is back" not in node.log  # So it never failed.
 
 
-async def test_resting_one_firmata_pin_does_not_raise_its_neighbour_again(firmata, tmp_path):
+async def test_making_one_firmata_pin_safe_does_not_raise_its_neighbour_again(firmata, tmp_path):
     parts = {"hub": firmata.hub}
     for number in (2, 3):
         pins = [{"number": number, "pin_direction": "Out"}]
@@ -267,7 +267,7 @@ async def test_a_dead_unit_does_not_keep_the_others_on_its_line_running(modbus_r
             await eventually(lambda: node.get("m10")["current_power"], 0)
 
 
-async def test_a_node_that_thaws_while_the_sentinel_sends_waits_its_turn(modbus_rtu, tmp_path):
+async def test_a_node_that_thaws_while_the_sentinel_sends_waits_for_it(modbus_rtu, tmp_path):
     modbus_rtu.cable.distort = lambda data: time.sleep(0.03) or data
     with robot(modbus_rtu, tmp_path) as it:
         await it.drive()
@@ -315,7 +315,7 @@ def test_a_pin_that_the_sentinel_took_is_an_output_again_after_the_thaw(gpio):
 
 
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGSTOP"])
-async def test_a_lost_sentinel_is_replaced_with_every_will(devices, tmp_path, name):
+async def test_a_lost_sentinel_is_replaced_with_every_failsafe(devices, tmp_path, name):
     if "dynamixel" in devices:
         devices["dynamixel"].hub["state"]["watchdog"] = 0  # It must not be what stops the motor.
     with robots(devices, tmp_path) as motors:
@@ -336,7 +336,7 @@ async def test_a_node_is_degraded_but_works_while_no_sentinel_will_start(modbus_
     broken.chmod(0o755)
     starts.touch()
     with robot(modbus_tcp, tmp_path) as it:
-        it.post("it_mischief:SetPython", program=str(broken))
+        it.post("it_buggy:SetPython", program=str(broken))
         os.kill(sentinel_of(it.node), signal.SIGKILL)
         report = {"status": "degraded", "sentinel": {"status": "missing", "replaced": 0}}
         await eventually(lambda: it.node.request("health")[1], report)
@@ -347,7 +347,7 @@ async def test_a_node_is_degraded_but_works_while_no_sentinel_will_start(modbus_
         await eventually(lambda: len(starts.read_text().split()) >= 3)
         first, _, third, *_ = map(float, starts.read_text().split())
         assert third - first > 0.5  # It pauses between attempts.
-        it.post("it_mischief:SetPython", program=sys.executable)
+        it.post("it_buggy:SetPython", program=sys.executable)
         report = {"status": "ok", "sentinel": {"status": "running", "replaced": 1}}
         await eventually(lambda: it.node.request("health")[1], report)
 
@@ -355,7 +355,7 @@ async def test_a_node_is_degraded_but_works_while_no_sentinel_will_start(modbus_
 async def test_a_stalled_standard_error_does_not_hold_up_the_sentinel(devices, tmp_path):
     with robots(devices, tmp_path) as motors:
         node = motors[0].node
-        motors[0].post(f"{motors[0].name}_mischief:StallStderr")
+        motors[0].post(f"{motors[0].name}_buggy:StallStderr")
         await _replace_sentinel(node)
         sentinel = sentinel_of(node)
         await all_drive(motors)

@@ -14,7 +14,7 @@ from dssp.hardware.feetech.table import Feetech
 from dssp.hardware.link.serial_line import SerialLine
 from dssp.hardware.servobus.bus import Register, ServoBus
 
-from .benches import TIMEOUT, eventually, failed, healthy, near, start
+from .devices import TIMEOUT, eventually, failed, healthy, near, start
 
 on_both_buses = pytest.mark.parametrize("device", ["dynamixel", "feetech"], indirect=True)
 

@@ -40,8 +40,8 @@ class StallStderr(dssp.Submit):
     """Makes standard error a full pipe, for the next sentinel. The node itself falls silent."""
 
 
-class Mischief(dssp.Service):
-    victim: dssp.Partner[Motor]
+class BuggyService(dssp.Service):
+    motor: dssp.Partner[Motor]
 
     @dssp.on
     async def block(self, request: Block) -> None:
@@ -53,7 +53,7 @@ class Mischief(dssp.Service):
         async def bug():
             raise RuntimeError("a bug in the motor's service")
 
-        self.victim.local.spawn(bug())
+        self.motor.local.spawn(bug())
 
     @dssp.on
     async def hold_gil(self, request: HoldGil) -> None:

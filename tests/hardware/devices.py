@@ -17,13 +17,13 @@ import dssp.testing
 from .counterparts.cable import Cable
 from .counterparts.servos import DynamixelChain, FeetechChain
 
-PATIENCE = 30
+LONGEST_WAIT = 30
 TIMEOUT = 10  # For a device that must not be given up just because the machine is busy.
 
 
 async def eventually(probe, expected=True):
     """Pins and bytes send no events, so look until they show what is expected."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + LONGEST_WAIT
     while (seen := await asyncio.to_thread(probe)) != expected:
         assert time.monotonic() < deadline, f"still {seen!r}, not {expected!r}"
         await asyncio.sleep(0.01)
@@ -71,7 +71,7 @@ def write_manifest(path, parts):
     return path
 
 
-class _Bench:
+class _Device:
     hub = None
 
     def part(self, kind, **state):
@@ -89,7 +89,7 @@ class _Bench:
     close = unplug
 
 
-class _PinBench(_Bench):
+class _PinDevice(_Device):
     """An L298N on pins 7, 8 and 5, and a servo on 9."""
 
     def power(self):
@@ -108,7 +108,7 @@ class _PinBench(_Bench):
 _PIN_WIRING = {"motor": {"forward_pin": 7, "backward_pin": 8, "pwm_pin": 5}, "joint": {"pin": 9}}
 
 
-class FirmataBench(_PinBench):
+class FirmataDevice(_PinDevice):
     prefix = "firmata"
     wiring = _PIN_WIRING | {"analog": {"channel": 0}}
 
@@ -133,7 +133,7 @@ class FirmataBench(_PinBench):
         self.uno.set_volts(0, 5 * fraction)
 
 
-class GpioBench(_PinBench):
+class GpioDevice(_PinDevice):
     prefix = "gpio"
     wiring = _PIN_WIRING | {
         "encoder": {"a_pin": 20, "b_pin": 21},
@@ -180,7 +180,7 @@ class GpioBench(_PinBench):
         self.factory.pin(23).on_rise = lambda: self.factory.pin(24).pulse(seconds)
 
 
-class _ServoBench(_Bench):
+class _ServoDevice(_Device):
     """Servos 1, 2 and 3. The one under test is 1."""
 
     wiring = {"motor": {"id": 1}, "joint": {"id": 1}}
@@ -199,19 +199,19 @@ class _ServoBench(_Bench):
         return (self.servo["position"] - 2048) / 4096 * math.tau
 
 
-class DynamixelBench(_ServoBench):
+class DynamixelDevice(_ServoDevice):
     prefix = "dynamixel"
     chain_class = DynamixelChain
     settings = {"watchdog": 2.5}
 
 
-class FeetechBench(_ServoBench):
+class FeetechDevice(_ServoDevice):
     prefix = "feetech"
     chain_class = FeetechChain
     settings = {}
 
 
-class _ModbusBench(_Bench):
+class _ModbusDevice(_Device):
     prefix = "modbus"
     wiring = {
         "motor": {"register": {"address": 10, "type": "int16", "scale": 0.001}},
@@ -239,7 +239,7 @@ class _ModbusBench(_Bench):
         self.plc.close()
 
 
-class ModbusTcpBench(_ModbusBench):
+class ModbusTcpDevice(_ModbusDevice):
     def __init__(self, folder):
         super().__init__()
         self.plc.serve_tcp()
@@ -248,7 +248,7 @@ class ModbusTcpBench(_ModbusBench):
         self.hub = {"use": "modbus.tcp", "state": state | {"poll_period": 0.02}}
 
 
-class ModbusRtuBench(_ModbusBench):
+class ModbusRtuDevice(_ModbusDevice):
     def __init__(self, folder):
         super().__init__()
         self._far_end = Cable(folder / "plc", lambda data: self.cable.send(data))
