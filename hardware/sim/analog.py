@@ -5,8 +5,8 @@ from dssp import Field
 from dssp.contracts import AnalogSensor, AnalogSensorState
 
 from .mechanics import approach
+from .member import Noise, Rate, Sensor
 from .motor import Lag, SimMotor
-from .sensor import Noise, Rate, Sensor
 
 _Reading = Annotated[float, Field(ge=-1e12, le=1e12)]
 

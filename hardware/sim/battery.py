@@ -4,8 +4,8 @@ import dssp
 from dssp import Field
 from dssp.contracts import Battery, BatteryState
 
+from .member import Rate, Sensor
 from .robot import Part
-from .sensor import Rate, Sensor
 
 _Watts = Annotated[float, Field(unit="W", ge=0, le=1e6)]
 
@@ -34,7 +34,7 @@ class SimBattery(Sensor, Part, Battery):
     _sampled: float | None = None
 
     def leave(self) -> None:
-        self.chassis.powered = True
+        self.chassis.set_powered(True)
 
     def sample(self) -> None:
         state, chassis, now = self.state, self.chassis, self.clock.now()
@@ -45,10 +45,10 @@ class SimBattery(Sensor, Part, Battery):
         percent = max(0.0, state.percent_battery_power - 100 * used / state.capacity)
         if chassis.powered and not percent:
             self.log.warning("the battery is empty and the motors have stopped: send Recharge")
-        chassis.powered = percent > 0
+        chassis.set_powered(percent > 0)
         self.change(percent_battery_power=percent)
 
     @dssp.on
     async def recharge(self, request: Recharge) -> None:
-        self.chassis.powered = True
+        self.chassis.set_powered(True)
         self.change(percent_battery_power=100.0)

@@ -16,7 +16,7 @@ _FRONT_PAIR = tuple(
     )
     for number, name, y in ((1, "front left", 0.12), (2, "front right", -0.12))
 )
-_REACH = math.radians(60)
+_HALF_ARC = math.radians(60)
 
 
 class SimBumper(Part, ContactSensors):
@@ -38,9 +38,9 @@ class SimBumper(Part, ContactSensors):
 
     def observe(self) -> None:
         contacts = self.chassis.contacts()
-        self.report([_feels(sensor.pose.position, contacts) for sensor in self.state.sensors])
+        self.report([_touches(sensor.pose.position, contacts) for sensor in self.state.sensors])
 
 
-def _feels(position: Vector3, contacts: list[float]) -> bool:
+def _touches(position: Vector3, contacts: list[float]) -> bool:
     bearing = math.atan2(position.y, position.x)
-    return any(abs(math.remainder(contact - bearing, math.tau)) <= _REACH for contact in contacts)
+    return any(abs(math.remainder(each - bearing, math.tau)) <= _HALF_ARC for each in contacts)

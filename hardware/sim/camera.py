@@ -5,12 +5,12 @@ from typing import Annotated
 from dssp import Field
 from dssp.contracts import Camera, ImageSize, WebCamState
 
+from .member import Rate, Sensor
 from .robot import Part
-from .sensor import Rate, Sensor
 
 _SKY, _FLOOR = "#dfe7f2", "#5c6370"
 _WALL_HEIGHT = 0.5
-_REACH = 100.0
+_FARTHEST = 100.0
 _MOST_RAYS = 320
 _LARGEST = 2048
 
@@ -48,7 +48,7 @@ class SimCamera(Sensor, Part, Camera):
         band = math.ceil(width / _MOST_RAYS)
         columns = range(0, width, band)
         angles = [math.atan2(width / 2 - column - band / 2, focal) for column in columns]
-        hits = self.chassis.cast(state.pose, angles, _REACH)
+        hits = self.chassis.cast(state.pose, angles, _FARTHEST)
         image = Image.new("RGB", (width, height), _SKY)
         draw = ImageDraw.Draw(image)
         draw.rectangle((0, height // 2, width, height), _FLOOR)

@@ -5,7 +5,7 @@ from dssp.contracts import Drive, DriveDifferentialTwoWheelState, WheelState
 
 from .mechanics import Shaft
 from .motor import DEFAULT_LAG
-from .robot import Part, put_in
+from .robot import Part
 from .scene import RobotState
 
 if TYPE_CHECKING:
@@ -56,12 +56,13 @@ class SimDrive(Part, Drive):
         )
 
     async def apply_powers(self, left: float, right: float) -> None:
-        self._shafts[0].power, self._shafts[1].power = left, right
-        self.home.wake()
+        self._shafts[0].command(left)
+        self._shafts[1].command(right)
+        self.local_world.wake()
 
     def make_safe(self) -> None:
         for shaft in self._shafts:
-            shaft.power = 0.0
+            shaft.command(0.0)
 
     def _build_robot(self) -> "Chassis":
         """Take over the robot that parts share, or make another if it has its wheels."""
@@ -71,7 +72,7 @@ class SimDrive(Part, Drive):
             wheel_radius=self.state.left_wheel.radius,
             distance_between_wheels=track,
         )
-        return put_in(self.home, self.name if shared.shafts else shared.name, build)
+        return self.local_world.add_robot(self.name if shared.shafts else shared.name, build)
 
 
 def _complete(wheel: WheelState) -> WheelState:

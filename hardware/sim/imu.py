@@ -2,8 +2,8 @@ import math
 
 from dssp.contracts import Imu, ImuState, Vector3
 
+from .member import Noise, Rate, Sensor
 from .robot import Part
-from .sensor import Noise, Rate, Sensor
 
 _GRAVITY = 9.81
 

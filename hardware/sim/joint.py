@@ -5,8 +5,8 @@ from dssp import Field
 from dssp.contracts import Joint, JointState
 
 from .mechanics import Link
+from .member import WorldMember
 from .motor import Lag
-from .resident import Resident
 from .scene import Coordinate, Heading, Length
 
 
@@ -18,7 +18,7 @@ class SimJointState(JointState):
     lag: Lag = 0.03
 
 
-class SimJoint(Resident, Joint):
+class SimJoint(WorldMember, Joint):
     """A servo that swings a rod. Chain them with `parent` to make an arm.
 
     [services.elbow]
@@ -40,13 +40,13 @@ class SimJoint(Resident, Joint):
         self.link = self.link or Link(
             (state.x, state.y, state.yaw), parent, state.length, state.lag, rest, rest
         )
-        self.home.arena.links[self.name] = self.link
-        self.home.arena.lay_rods()
+        self.local_world.arena.links[self.name] = self.link
+        self.local_world.arena.place_rods()
         self.change(position=self.link.angle, target_position=self.link.target)
 
     def leave(self) -> None:
-        del self.home.arena.links[self.name]
-        self.home.arena.lay_rods()
+        del self.local_world.arena.links[self.name]
+        self.local_world.arena.place_rods()
 
     def observe(self) -> None:
         assert self.link is not None
@@ -54,9 +54,9 @@ class SimJoint(Resident, Joint):
 
     async def apply_position(self, position: float) -> None:
         assert self.link is not None
-        self.link.target = position
-        self.home.wake()
+        self.link.command(position)
+        self.local_world.wake()
 
     def make_safe(self) -> None:
         if self.link is not None:  # Even outside its limits: a halt moves nothing.
-            self.link.target = self.link.angle
+            self.link.command(self.link.angle)

@@ -1,4 +1,4 @@
-"""The moving parts that services own and the physics moves."""
+"""The moving parts that services command and the physics moves."""
 
 import math
 from dataclasses import dataclass
@@ -32,13 +32,19 @@ class Shaft:
     def turning(self) -> bool:
         return bool(self.power) or abs(self.speed) > 1e-3
 
+    def command(self, power: float) -> None:
+        self.power = power
+
     def next_speed(self, powered: bool, elapsed: float) -> float:
         return approach(self.speed, self.power * self.top_speed * powered, self.lag, elapsed)
 
     def spin(self, powered: bool, elapsed: float) -> None:
         """Turn with nothing attached."""
-        self.speed = self.next_speed(powered, elapsed)
-        self.angle += self.speed * elapsed
+        speed = self.next_speed(powered, elapsed)
+        self.turn(speed * elapsed, speed)
+
+    def turn(self, by: float, speed: float) -> None:
+        self.angle, self.speed = self.angle + by, speed
 
     def ticks(self, per_revolution: int) -> int:
         return round(self.angle / math.tau * per_revolution)
@@ -54,6 +60,9 @@ class Link:
     lag: float
     angle: float = 0.0
     target: float = 0.0
+
+    def command(self, target: float) -> None:
+        self.target = target
 
     def step(self, elapsed: float) -> None:
         near = abs(self.target - self.angle) < 1e-5

@@ -49,6 +49,13 @@ class Chassis:
         turning = any(shaft.turning for shaft in self.shafts.values())
         return turning or self.body.velocity.length > _STILL
 
+    def rebuild(self, build: RobotState) -> None:
+        self.build = build
+        self.shape.unsafe_set_radius(build.radius)
+
+    def set_powered(self, powered: bool) -> None:
+        self.powered = powered
+
     def fit(self, name: str, shaft: Shaft | None) -> None:
         """Add or remove a motor. Those that name no side fill the free sides in name order."""
         if shaft is None:
@@ -85,7 +92,7 @@ class Chassis:
         first_hit, colors = self.arena.space.segment_query_first, self.arena.colors
         found = []
         for angle in angles:
-            end = x + reach * math.cos(heading + angle), y + reach * math.sin(heading + angle)
+            end = (x + reach * math.cos(heading + angle), y + reach * math.sin(heading + angle))
             hit = first_hit(origin, end, 0, own)
             found.append((hit.alpha * reach, colors[hit.shape]) if hit else (math.inf, ""))
         return found
@@ -122,8 +129,8 @@ class Chassis:
         for side, lever in zip(self._wheels, (-0.5, 0.5), strict=True):
             offset = lever * build.distance_between_wheels
             for shaft in side:
-                shaft.angle += (ahead + offset * (body.angle - angle)) / build.wheel_radius
-                shaft.speed = (speed + offset * body.angular_velocity) / build.wheel_radius
+                turned = (ahead + offset * (body.angle - angle)) / build.wheel_radius
+                shaft.turn(turned, (speed + offset * body.angular_velocity) / build.wheel_radius)
         for shaft in self._spare:
             shaft.spin(self.powered, elapsed)
 
@@ -164,8 +171,7 @@ class Arena:
         if robot is None:
             robot = self.robots[name] = Chassis(self, name, build, next(self._groups))
             self.space.add(robot.body, robot.shape)
-        robot.build = build
-        robot.shape.unsafe_set_radius(build.radius)
+        robot.rebuild(build)
         self.colors[robot.shape] = build.color
         robot.place(x, y, build.yaw)
         return robot
@@ -194,9 +200,9 @@ class Arena:
         if swinging := [link for link in self.links.values() if link.angle != link.target]:
             for link in swinging:
                 link.step(elapsed)
-            self.lay_rods()
+            self.place_rods()
 
-    def lay_rods(self) -> None:
+    def place_rods(self) -> None:
         """Put a solid rod where each link now is."""
         for rod in self.rods.values():
             self.space.remove(rod)

@@ -2,9 +2,8 @@ from typing import TYPE_CHECKING
 
 import dssp
 
-from .resident import Resident
+from .member import WorldMember
 from .scene import RobotState
-from .world import World
 
 if TYPE_CHECKING:
     from .physics import Chassis
@@ -12,14 +11,7 @@ if TYPE_CHECKING:
 DEFAULT_ROBOT = "robot"
 
 
-def put_in(world: World, name: str, build: RobotState) -> "Chassis":
-    try:
-        return world.arena.add_robot(name, build)
-    except ValueError as error:
-        raise dssp.Fault(f"{name} cannot be placed in {world.name}: {error}") from None
-
-
-class SimRobot(Resident):
+class SimRobot(WorldMember):
     """A robot's body, for its parts to name as their `robot`. One robot alone needs none.
 
     [services.robot]
@@ -30,14 +22,14 @@ class SimRobot(Resident):
     state: RobotState
 
     def join(self) -> None:
-        put_in(self.home, self.name, self.state)
+        self.local_world.add_robot(self.name, self.state)
 
     def leave(self) -> None:
-        if not self.home.arena.robots[self.name].shafts:
-            self.home.arena.remove_robot(self.name)
+        if not self.local_world.arena.robots[self.name].shafts:
+            self.local_world.arena.remove_robot(self.name)
 
 
-class Part(Resident):
+class Part(WorldMember):
     """A motor or sensor on a robot. Parts that name no `robot` share one."""
 
     robot: dssp.Partner[SimRobot] | None
@@ -46,5 +38,5 @@ class Part(Resident):
     def chassis(self) -> "Chassis":
         body = self.robot.local if self.robot else None
         name = body.name if body else self.robot.name if self.robot else DEFAULT_ROBOT
-        found = self.home.arena.robots.get(name)
-        return found or put_in(self.home, name, body.state if body else RobotState())
+        found = self.local_world.arena.robots.get(name)
+        return found or self.local_world.add_robot(name, body.state if body else RobotState())

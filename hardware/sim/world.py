@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import dssp
 
-from .scene import Coordinate, Heading, LinkView, Point, RobotView, WorldState
+from .scene import Coordinate, Heading, LinkView, Point, RobotState, RobotView, WorldState
 
 if TYPE_CHECKING:
-    from .physics import Arena
+    from .physics import Arena, Chassis
 
 STEP = 0.02
-_STEPS_PER_PICTURE = 3
+_STEPS_PER_PUBLISH = 3
 _MOST_STEPS_AT_ONCE = 25
 
 
@@ -34,22 +34,34 @@ class World(dssp.Service[WorldState]):
     """
 
     arena: "Arena"
-    observers: dict[str, Callable[[], None]]
+    _observers: dict[str, Callable[[], None]]
     _stepping: asyncio.Task[None] | None = None
 
     async def on_start(self) -> None:
         from .physics import Arena
 
         self.arena = Arena(self.state)
-        self.observers = {}
+        self._observers = {}
         self.change(running=True)
+
+    def add_robot(self, name: str, build: RobotState) -> "Chassis":
+        try:
+            return self.arena.add_robot(name, build)
+        except ValueError as error:
+            raise dssp.Fault(f"{name} cannot be placed in {self.name}: {error}") from None
+
+    def add_observer(self, name: str, observe: Callable[[], None]) -> None:
+        self._observers[name] = observe
+
+    def remove_observer(self, name: str) -> bool:
+        return self._observers.pop(name, None) is not None
 
     def wake(self) -> None:
         """Run the physics until everything is at rest again."""
         if self._stepping is None or self._stepping.done():
             self._stepping = self.spawn(self._step_while_moving())
 
-    def show(self) -> None:
+    def publish(self) -> None:
         """Publish where everything is."""
         robots = {}
         for name, robot in self.arena.robots.items():
@@ -75,11 +87,11 @@ class World(dssp.Service[WorldState]):
         if not self.arena.is_free(request.x, request.y, robot.build.radius, robot):
             raise dssp.InvalidValue("that spot is outside the room or already taken", path="/x")
         robot.place(request.x, request.y, request.yaw)
-        self.show()
+        self.publish()
         self.wake()
 
     async def _step_while_moving(self) -> None:
-        started, steps, shown = self.clock.now(), 0, 0
+        started, steps, published = self.clock.now(), 0, 0
         moving = True
         while moving:
             await self.clock.sleep(max(0.0, started + (steps + 1) * STEP - self.clock.now()))
@@ -88,9 +100,9 @@ class World(dssp.Service[WorldState]):
             for _ in range(min(due, _MOST_STEPS_AT_ONCE)):
                 self.arena.step(STEP)
             steps += due
-            for observe in self.observers.values():
+            for observe in self._observers.values():
                 observe()
             moving = self.arena.moving
-            if steps - shown >= _STEPS_PER_PICTURE or not moving:
-                shown = steps
-                self.show()
+            if steps - published >= _STEPS_PER_PUBLISH or not moving:
+                published = steps
+                self.publish()

@@ -154,7 +154,7 @@ async def test_an_arm_is_a_chain_of_solid_links():
         assert (tip.x, tip.y) == pytest.approx((1.3, -0.1))
 
 
-async def test_the_parts_move_into_a_world_that_has_restarted():
+async def test_the_parts_rejoin_a_world_that_has_restarted():
     async with robot({"bumper": "sim.bumper"}) as bench:
         spec = bench._node.hosts["world"].spec
         await bench._node.reconfigure([dataclasses.replace(spec, state={"walls": [WALL]})])
