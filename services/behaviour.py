@@ -1,4 +1,4 @@
-"""What the services that move a robot of their own accord have in common."""
+"""What the services that move a robot by themselves have in common."""
 
 import asyncio
 from collections.abc import Sequence
@@ -19,7 +19,11 @@ S = TypeVar("S", bound=BehaviourState)
 
 
 class Behaviour(dssp.Service[S]):
-    """Runs `act` while it is enabled, and never resumes by itself after somebody's stop."""
+    """Runs `act`, as one task, exactly while `enabled` is true.
+
+    An emergency stop, or a stop sent to one of its actuators, sets `enabled` to false. Only a
+    client sets it back, which is refused while an emergency stop is engaged.
+    """
 
     _acting: asyncio.Task[None] | None = None
     _engaged: frozenset[str] = frozenset()
@@ -43,10 +47,10 @@ class Behaviour(dssp.Service[S]):
             return False
         return True
 
-    def heed_stop(self, actuator: dssp.Partner[Any], event: dssp.Event[Any]) -> bool:
+    def switch_off_if_stop(self, actuator: dssp.Partner[Any], event: dssp.Event[Any]) -> bool:
         """Switch off if an event is somebody's stop, and say whether it was.
 
-        Under a lease a stop is part of the holder's driving, after which they hand back.
+        A stop under a lease does not switch it off: that is part of the holder's driving.
         """
         if stopped := event.message in STOPS and getattr(event.state, "lease", None) is None:
             self._switch_off(f"{event.message} was sent to {actuator.name}")
@@ -56,8 +60,8 @@ class Behaviour(dssp.Service[S]):
         # An actuator reached by URL answers to its own node's emergency stop. A fleet shares one.
         urls = (each.name for each in self.actuators() if each.name.startswith(("http:", "https:")))
         for estop in {urljoin(url, "/estop") for url in urls}:
-            self.spawn(self._heed_remote(estop))
-        await self._heed("estop")
+            self.spawn(self._watch_remote_estop(estop))
+        await self._watch_estop("estop")
 
     async def on_write(self, old: S, new: S) -> None:
         if new.enabled and not old.enabled and self._engaged:
@@ -66,7 +70,7 @@ class Behaviour(dssp.Service[S]):
             )
         self._start_or_stop(new.enabled)
 
-    async def _heed(self, estop: str) -> None:
+    async def _watch_estop(self, estop: str) -> None:
         async for event in self.find(estop).watch():
             self._engaged -= {estop}
             if dssp.to_json(event.state, "/engaged"):
@@ -74,9 +78,9 @@ class Behaviour(dssp.Service[S]):
                 self._switch_off("the emergency stop was engaged")
             self._start_or_stop(self.state.enabled)
 
-    async def _heed_remote(self, estop: str) -> None:
+    async def _watch_remote_estop(self, estop: str) -> None:
         try:
-            await self._heed(estop)
+            await self._watch_estop(estop)
         except dssp.Fault as fault:
             self._engaged -= {estop}
             self.log.warning("%s cannot watch the emergency stop %s: %s", self.name, estop, fault)

@@ -9,7 +9,7 @@ import dssp
 from dssp import Field, Writable
 from dssp.contracts import Drive
 
-_LOOK_SECONDS = 0.5
+_POLL_PERIOD = 0.5
 _BELOW_ANY_OPERATOR = -1
 
 
@@ -46,30 +46,30 @@ class Coordinator(dssp.Service[CoordinatorState]):
         self.change(rovers={drive.name: Rover() for drive in self.drives})
         shift_ends, decided_for = 0.0, None
         while True:
-            await asyncio.gather(*map(self._look_at, self.drives))
+            await asyncio.gather(*map(self._poll, self.drives))
             present = [drive for drive in self.drives if self.state.rovers[drive.name].reachable]
             if self.clock.now() >= shift_ends or decided_for != (present, self.state.at_once):
                 shift_ends = self.clock.now() + self.state.shift
                 decided_for = present, self.state.at_once
                 self._start_shift(present)
-            await self.clock.sleep(_LOOK_SECONDS)
+            await self.clock.sleep(_POLL_PERIOD)
 
-    async def _look_at(self, drive: dssp.Partner[Drive]) -> None:
+    async def _poll(self, drive: dssp.Partner[Drive]) -> None:
         try:
-            state = await drive.get(timeout=2 * _LOOK_SECONDS)
+            state = await drive.get(timeout=2 * _POLL_PERIOD)
         except dssp.Fault:
             self._travel.pop(drive.name, None)  # it may come back restarted, counting from zero
-            self._note(drive.name, reachable=False)
+            self._update_rover(drive.name, reachable=False)
             return
         now = state.left_wheel.travel, state.right_wheel.travel
         before, self._travel[drive.name] = self._travel.get(drive.name, now), now
         driven = abs(sum(now) - sum(before)) / 2
         distance = self.state.rovers[drive.name].distance + driven
-        self._note(drive.name, reachable=True, distance=distance)
+        self._update_rover(drive.name, reachable=True, distance=distance)
 
     def _start_shift(self, present: list[dssp.Partner[Drive]]) -> None:
-        freshest_first = sorted(present, key=lambda drive: -self._rested.get(drive.name, 0))
-        resting = {drive.name: drive for drive in freshest_first[self.state.at_once :]}
+        last_rested_first = sorted(present, key=lambda drive: -self._rested.get(drive.name, 0))
+        resting = {drive.name: drive for drive in last_rested_first[self.state.at_once :]}
         self._rested.update(dict.fromkeys(resting, max(self._rested.values(), default=0) + 1))
         for name in self._rests.keys() - resting.keys():
             self._rests.pop(name).cancel()
@@ -80,12 +80,12 @@ class Coordinator(dssp.Service[CoordinatorState]):
         while True:
             with contextlib.suppress(dssp.Fault):  # an operator has it, or the link has failed
                 async with drive.lease(_BELOW_ANY_OPERATOR, holder=self.name):
-                    self._note(drive.name, resting=True)
+                    self._update_rover(drive.name, resting=True)
                     try:
                         await asyncio.Event().wait()
                     finally:
-                        self._note(drive.name, resting=False)
-            await self.clock.sleep(_LOOK_SECONDS)
+                        self._update_rover(drive.name, resting=False)
+            await self.clock.sleep(_POLL_PERIOD)
 
-    def _note(self, name: str, **fields: object) -> None:
+    def _update_rover(self, name: str, **fields: object) -> None:
         self.put_entry(("rovers", name), dssp.replace(self.state.rovers[name], **fields))

@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import dssp
 from dssp.contracts import Drive, Encoder, EncoderState, Motor, MotorState, SetMotorPower
 
-from .reach import fail_without
+from .reachability import fail_while_unreachable
 
 _MOTOR_TIMEOUT = 1.0
 
@@ -16,15 +16,15 @@ _MOTOR_TIMEOUT = 1.0
 class _Output:
     """One motor's commands, sent in order. Each carries the newest power, so none is stale."""
 
-    def __init__(self, motor: dssp.Partner[Motor]) -> None:
+    def __init__(self, motor: dssp.Partner[Motor], power: Callable[[], float]) -> None:
         self.motor = motor
-        self.power = 0.0
+        self._power = power
         self.running = False
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def send(self) -> None:
-        async with self._turn:
-            power = self.power
+        async with self._lock:
+            power = self._power()
             self.running |= bool(power)
             try:
                 await self.motor.send(SetMotorPower(target_power=power), timeout=_MOTOR_TIMEOUT)
@@ -57,7 +57,11 @@ class DifferentialDrive(Drive):
     right_encoder: dssp.Partner[Encoder] | None
 
     def __init__(self) -> None:
-        self._outputs = _Output(self.left_motor), _Output(self.right_motor)
+        self._powers = 0.0, 0.0
+        self._outputs = (
+            _Output(self.left_motor, lambda: self._powers[0]),
+            _Output(self.right_motor, lambda: self._powers[1]),
+        )
         self._counts = [0, 0]
         self._problems: dict[str, str] = {}
         self._driving = False
@@ -71,7 +75,7 @@ class DifferentialDrive(Drive):
         for motor in (self.left_motor, self.right_motor):
             self.spawn(self._follow_motor(motor))
         parts = self.left_motor, self.right_motor, self.left_encoder, self.right_encoder
-        self.spawn(fail_without(self, *filter(None, parts)))
+        self.spawn(fail_while_unreachable(self, *filter(None, parts)))
         if self.left_encoder and self.right_encoder:
             await self._use_encoders(self.left_encoder, self.right_encoder)
 
@@ -79,15 +83,14 @@ class DifferentialDrive(Drive):
         await asyncio.gather(*(output.stop() for output in self._outputs))
 
     async def apply_powers(self, left: float, right: float) -> None:
-        self._outputs[0].power, self._outputs[1].power = left, right
+        self._powers = left, right
         await asyncio.gather(*(output.send() for output in self._outputs))
         # Only now, so that news of an earlier halt is not held against this command.
-        self._driving = any(output.power for output in self._outputs)
+        self._driving = any(self._powers)
 
     def make_safe(self) -> None:
         # The motors are actuators too, so the watchdog reaches them without the event loop.
-        for output in self._outputs:
-            output.power = 0.0
+        self._powers = 0.0, 0.0
 
     def on_halt(self) -> None:
         super().on_halt()

@@ -32,7 +32,7 @@ class Follow(Behaviour[BehaviourState]):
                 f"it has {leaders} leaders and {followers} followers: give one of each per joint"
             )
         for follower in self.followers:
-            self.spawn(self._notice_stops(follower))
+            self.spawn(self._watch_stops(follower))
 
     def actuators(self) -> Sequence[dssp.Partner[Joint]]:
         return self.followers
@@ -42,9 +42,9 @@ class Follow(Behaviour[BehaviourState]):
             for leader, follower in zip(self.leaders, self.followers, strict=True):
                 pairs.create_task(self._track(leader, follower))
 
-    async def _notice_stops(self, follower: dssp.Partner[Joint]) -> None:
+    async def _watch_stops(self, follower: dssp.Partner[Joint]) -> None:
         async for event in follower.watch(messages=STOPS):
-            self.heed_stop(follower, event)
+            self.switch_off_if_stop(follower, event)
 
     async def _track(self, leader: dssp.Partner[Joint], follower: dssp.Partner[Joint]) -> None:
         while True:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import dssp
 from dssp import Field
 
-from .reach import out_of_reach
+from .reachability import poll_unreachable
 
 _Path = tuple[str, ...]
 
@@ -79,7 +79,7 @@ class Group(dssp.Service[GroupState]):
             self.spawn(self._merge(member))
 
     async def run(self) -> None:
-        async for lost in out_of_reach(self.clock, self.members):
+        async for lost in poll_unreachable(self.clock, self.members):
             self.change(unreachable=lost)
 
     @dssp.on

@@ -11,7 +11,7 @@ import dssp
 from dssp import Field
 
 from .history_csv import to_csv
-from .reach import fail_without
+from .reachability import fail_while_unreachable
 
 _Within = Annotated[str | None, Field(doc="Only this JSON Pointer into the source's state")]
 _Newest = Annotated[int | None, Field(ge=1, doc="Only the newest so many")]
@@ -103,7 +103,7 @@ class History(dssp.Device[HistoryState]):
             path=state.path, min_interval=state.min_interval, deadband=state.deadband
         )
         self.spawn(self._record(events))
-        self.spawn(fail_without(self, self.source))
+        self.spawn(fail_while_unreachable(self, self.source))
 
     @dssp.on
     async def samples(self, request: Samples) -> SampleList:

@@ -1,4 +1,4 @@
-"""One request seen through to its end, which for a move is long after its reply."""
+"""One job's request, followed until it ends. A move ends long after its reply."""
 
 import contextlib
 import re
@@ -8,16 +8,18 @@ from typing import Any
 import dssp
 
 _REPEAT_PERIOD = 0.1
-_LOOK_PERIOD = 0.05
+_POLL_PERIOD = 0.05
 _WRITES = "Update", "Patch", "MergePatch"
 _SUPERSEDED = "it gave way to another command"
 
 
-class GaveWay(Exception):
+class Preempted(Exception):
     """The actuator gave the move up, for another command or for a halt."""
 
 
 class JobRequest:
+    """Call `send` or `repeat` once, and then `stop`, however that ended."""
+
     def __init__(
         self,
         intent: dssp.Intent[Any],
@@ -33,7 +35,7 @@ class JobRequest:
         self._body = body
         self._show_progress = show_progress
         self._moving = False
-        self._echo: dssp.Event[Any] | None = None  # of our own first command
+        self._first_event: dssp.Event[Any] | None = None  # of our own first command
 
     async def send(self, timeout: float) -> Any:
         """Send it once, and wait for the end of any move that it has started."""
@@ -57,7 +59,7 @@ class JobRequest:
                 self._show_progress(1 - min(1.0, left / seconds))
                 with contextlib.suppress(TimeoutError):
                     async with clock.timeout(min(left, _REPEAT_PERIOD)):
-                        await self._mind(events)
+                        await self._watch_for_preemption(events)
 
     async def stop(self) -> None:
         """Halt what this request set going, if that is still what the actuator is doing."""
@@ -67,20 +69,20 @@ class JobRequest:
     async def _call(self, timeout: float | None) -> Any:
         return await self._target.call(self._message, self._body, timeout=timeout)
 
-    async def _mind(self, events: dssp.Watch[Any]) -> None:
+    async def _watch_for_preemption(self, events: dssp.Watch[Any]) -> None:
         """Raise when a repeated command is no longer what the actuator should be doing."""
         async for event in events:
             if event.message == self._message:
-                self._echo = self._echo or event
-                if event.body != self._echo.body:
-                    raise GaveWay(_SUPERSEDED)
-            elif self._echo is None or event.verb != "UPDATE":
+                self._first_event = self._first_event or event
+                if event.body != self._first_event.body:
+                    raise Preempted(_SUPERSEDED)
+            elif self._first_event is None or event.verb != "UPDATE":
                 continue
             elif reason := event.message == "Update" and event.body.get("halt_reason"):
-                raise GaveWay(reason)
+                raise Preempted(reason)
             elif event.message not in _WRITES:
-                raise GaveWay(f"it gave way to {event.message}")
-        raise GaveWay(f"{self._target.name} was dropped")
+                raise Preempted(f"it gave way to {event.message}")
+        raise Preempted(f"{self._target.name} was dropped")
 
     async def _follow_move(self, stage: str) -> None:
         with contextlib.closing(self._target.watch()) as events:
@@ -89,16 +91,16 @@ class JobRequest:
                 now = state[stage[1:]]
                 if event.message == self._message or now not in ("Started", "Completed"):
                     reason = (await self._target.call("Get")).get("halt_reason")
-                    raise GaveWay(reason or _SUPERSEDED)
+                    raise Preempted(reason or _SUPERSEDED)
                 if now == "Completed":
                     self._moving = False
                     return
                 self._show_progress(state.get("progress", 0.0))
-        raise GaveWay(f"{self._target.name} was dropped")
+        raise Preempted(f"{self._target.name} was dropped")
 
     async def _follow_moves_elsewhere(self) -> None:
         """A group, a batch or somebody's handler may have passed a move on."""
         while (progress := await self._intent.progress()) is not None:
             self._show_progress(min(max(progress, 0.0), 1.0))
-            await self._clock.sleep(_LOOK_PERIOD)
+            await self._clock.sleep(_POLL_PERIOD)
         self._moving = False

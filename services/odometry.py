@@ -5,7 +5,7 @@ import math
 import dssp
 from dssp.contracts import Drive, DriveDifferentialTwoWheelState, Odometry
 
-from .reach import fail_without
+from .reachability import fail_while_unreachable
 
 
 class WheelOdometry(Odometry):
@@ -21,7 +21,7 @@ class WheelOdometry(Odometry):
     drive: dssp.Partner[Drive]
 
     async def run(self) -> None:
-        self.spawn(fail_without(self, self.drive))
+        self.spawn(fail_while_unreachable(self, self.drive))
         before = None
         async for event in self.drive.watch():
             drive = event.state

@@ -1,4 +1,8 @@
-"""Long operations as jobs (DSSP 4.1)."""
+"""Long operations as jobs (DSSP 4.1).
+
+A job is queued, then running, then finished in one of four ways. Its task, `_perform`, may be
+canceled at any point, so a second task, `_conclude`, records how it ended.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +15,7 @@ from typing import Annotated, Any, Literal
 import dssp
 from dssp import Field
 
-from .job_request import GaveWay, JobRequest
+from .job_request import JobRequest, Preempted
 
 Status = Literal["queued", "running", "completed", "failed", "canceled", "timed out"]
 
@@ -75,12 +79,14 @@ class JobFinished(dssp.Notice):
 
 
 class _Lane:
-    """The jobs for one service."""
+    """The jobs for one service. The one that is running holds the lock."""
 
     def __init__(self) -> None:
-        self.turn = asyncio.Lock()
-        self.canceled_through = 0
-        self.reason = ""
+        self.lock = asyncio.Lock()
+        self.canceled_through, self.reason = 0, ""
+
+    def cancel_through(self, job: int, reason: str) -> None:
+        self.canceled_through, self.reason = job, reason
 
 
 class Queue(dssp.Service[QueueState]):
@@ -143,16 +149,16 @@ class Queue(dssp.Service[QueueState]):
 
     async def _perform(self, key: str, intent: dssp.Intent[Any], request: Enqueue) -> Outcome:
         lane = self._lanes.setdefault(request.service, _Lane())
-        async with lane.turn:
+        async with lane.lock:
             if int(key) <= lane.canceled_through:
                 return Outcome(status="canceled", detail=lane.reason)
             self.put_entry(("jobs", key, "status"), "running")
             try:
                 return await self._attempt(key, intent, request)
-            except GaveWay as reason:
+            except Preempted as reason:
                 # Someone has stepped in, perhaps with the emergency stop: the rest must not follow.
-                lane.canceled_through = self.state.submitted
-                lane.reason = f"it waited behind job {key}, which was canceled: {reason}"
+                why = f"it waited behind job {key}, which was canceled: {reason}"
+                lane.cancel_through(self.state.submitted, why)
                 return Outcome(status="canceled", detail=str(reason))
 
     async def _attempt(self, key: str, intent: dssp.Intent[Any], request: Enqueue) -> Outcome:
@@ -172,7 +178,7 @@ class Queue(dssp.Service[QueueState]):
         except dssp.Fault as fault:
             detail = "".join(filter(str.isprintable, str(fault)))
             if fault.cause == "stop":
-                raise GaveWay(detail) from None
+                raise Preempted(detail) from None
             return Outcome(status="failed", fault=fault.subcode, detail=detail)
         finally:
             await work.stop()

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import dssp
 from dssp import Field
 
-from .reach import fail_without
+from .reachability import fail_while_unreachable
 
 
 class ViewState(dssp.DeviceState):
@@ -36,7 +36,7 @@ class View(dssp.Device[ViewState]):
         events = self.source.watch(path=self.state.path or "")
         await self._query()
         self.spawn(self._keep_up(events))
-        self.spawn(fail_without(self, self.source))
+        self.spawn(fail_while_unreachable(self, self.source))
 
     async def _keep_up(self, events: dssp.Watch[Any]) -> None:
         async for _ in events:

@@ -15,7 +15,7 @@ from .behaviour import STOPS, Behaviour, BehaviourState
 _TICK = 0.1
 _BACKING_TIME = 0.8
 _TURNING_TIME = 0.6, 1.6
-_COURTESY = 1.0
+_YIELD_TIME = 1.0
 _COMMANDS = "SetDrivePower", "SetDriveSpeed", "DriveDistance", "RotateDegrees", *STOPS
 
 Activity = Literal["off", "waiting", "cruising", "backing", "turning"]
@@ -44,16 +44,16 @@ class Wander(Behaviour[WanderState]):
 
     def __init__(self) -> None:
         self._random = random.Random(f"{self.state.seed}/{self.name}")
-        self._unseen: deque[SetDrivePower] = deque(maxlen=8)  # ours, not yet among its events
+        self._in_flight: deque[SetDrivePower] = deque(maxlen=8)  # sent, and not yet seen
         self._in_control = False
-        self._feeling = False
+        self._bumper_ok = False
         self._touch: float | None = None  # how far left of centre, while a sensor is pressed
         self._bump: float | None = None  # the same, for a press that has had no answer yet
         self._overruled_at: float | None = None
 
     async def on_start(self) -> None:
-        self.spawn(self._feel())
-        self.spawn(self._notice_others())
+        self.spawn(self._watch_bumper())
+        self.spawn(self._watch_commands())
 
     def actuators(self) -> Sequence[dssp.Partner[Drive]]:
         return (self.drive,)
@@ -64,7 +64,7 @@ class Wander(Behaviour[WanderState]):
             while True:
                 await self._cruise_and_turn()
         finally:
-            await self._let_go()
+            await self._stop_if_ours()
             self.change(activity="off")
 
     async def _cruise_and_turn(self) -> None:
@@ -83,15 +83,15 @@ class Wander(Behaviour[WanderState]):
 
     async def _step(self, activity: Activity, left: int, right: int) -> bool:
         """Command the drive for one tick, and say whether it took the command."""
-        feeling = self._feeling and self.bumper.reachable
-        if not feeling:
-            await self._let_go()
-        moving = feeling and await self._drive_is_free() and await self._send(left, right)
+        bumper_ok = self._bumper_ok and self.bumper.reachable
+        if not bumper_ok:
+            await self._stop_if_ours()
+        moving = bumper_ok and await self._drive_is_free() and await self._send(left, right)
         self.change(activity=activity if moving else "waiting")
         await self.clock.sleep(_TICK)
         return moving
 
-    async def _let_go(self) -> None:
+    async def _stop_if_ours(self) -> None:
         """Stop the drive if its last command was ours. It may have been told never to lapse."""
         if self._in_control:
             await self._send(0, 0)
@@ -99,11 +99,11 @@ class Wander(Behaviour[WanderState]):
     async def _send(self, left: int, right: int) -> bool:
         power = self.state.power
         command = SetDrivePower(left_wheel_power=left * power, right_wheel_power=right * power)
-        self._unseen.append(command)
+        self._in_flight.append(command)
         self._in_control = command.moves()
         taken = await self.attempt(self.drive, command)
-        if not taken and command in self._unseen:
-            self._unseen.remove(command)
+        if not taken and command in self._in_flight:
+            self._in_flight.remove(command)
         return taken
 
     async def _drive_is_free(self) -> bool:
@@ -112,31 +112,31 @@ class Wander(Behaviour[WanderState]):
         with contextlib.suppress(dssp.Fault):
             if _is_busy(await self.drive.get()):
                 self._overruled_at = self.clock.now()
-        if self.clock.now() - self._overruled_at >= _COURTESY:
+        if self.clock.now() - self._overruled_at >= _YIELD_TIME:
             self._overruled_at = None
         return self._overruled_at is None
 
-    async def _notice_others(self) -> None:
+    async def _watch_commands(self) -> None:
         async for event in self.drive.watch(messages=_COMMANDS):
             if event.resync:
-                self._unseen.clear()
-            elif event.body in self._unseen:
-                self._unseen.remove(event.body)
+                self._in_flight.clear()
+            elif event.body in self._in_flight:
+                self._in_flight.remove(event.body)
             elif event.message in _COMMANDS:
                 # A command of ours that is still on its way will land after theirs.
-                self._in_control = any(command.moves() for command in self._unseen)
-                if not self.heed_stop(self.drive, event):
+                self._in_control = any(command.moves() for command in self._in_flight)
+                if not self.switch_off_if_stop(self.drive, event):
                     self._overruled_at = self.clock.now()
 
-    async def _feel(self) -> None:
+    async def _watch_bumper(self) -> None:
         async for event in self.bumper.watch():
-            self._feeling = getattr(event.state, "health", None) == "ok"
-            sensors = event.state.sensors if self._feeling else ()
+            self._bumper_ok = getattr(event.state, "health", None) == "ok"
+            sensors = event.state.sensors if self._bumper_ok else ()
             pressed = [sensor.pose.position.y for sensor in sensors if sensor.pressed]
             self._touch = sum(pressed) if pressed else None
             if pressed:
                 self._bump = self._touch
-        self._feeling = False
+        self._bumper_ok = False
 
 
 def _is_busy(drive: DriveDifferentialTwoWheelState) -> bool:
