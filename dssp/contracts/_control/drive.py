@@ -76,16 +76,10 @@ class DriveController:
         """Start to roll each wheel this far. A negative power reverses the move."""
         if power == 0:
             raise dssp.InvalidValue("a move at power 0 would never end", path="/power")
-        sign = math.copysign(1, power)
+        sign, top_speed = math.copysign(1, power), self._drive.state.top_speed
+        distance, power = (sign * left, sign * right), min(abs(power), self._power_limit())
         self._estimate()
-        law = MoveLaw(
-            start=self._travel,
-            distance=(sign * left, sign * right),
-            power=min(abs(power), self._power_limit()),
-            top_speed=self._drive.state.top_speed,
-            resolution=self._resolution(),
-        )
-        await self._begin(law)
+        await self._begin(MoveLaw(self._travel, distance, power, top_speed, self._resolution()))
 
     def on_halt(self) -> None:
         self._estimate()
