@@ -4,9 +4,8 @@ import asyncio
 import atexit
 import concurrent.futures
 import contextlib
-import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
-from typing import Any, Generic, Self, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, Unpack, overload
 
 from .core.events.watch import Event, Filters
 from .core.model.call import LOCAL
@@ -19,6 +18,9 @@ from .core.service import registry
 from .core.service.contract import service_type
 from .core.service.partner import Partner
 from .core.service.service import Service
+
+if TYPE_CHECKING:
+    from anyio.from_thread import BlockingPortal
 
 C = TypeVar("C", bound=Service[Any], covariant=True)
 S = TypeVar("S", bound=State)
@@ -63,15 +65,23 @@ async def _connected(url: str, contract: Any) -> AsyncIterator[Partner[Any]]:
 
 
 class BlockingPartner(Generic[C]):
-    """A Partner whose methods block. Its connection runs on a thread of its own."""
+    """A Partner whose methods block. Its connection runs in an event loop on another thread."""
 
-    def __init__(self, partner: Partner[C], loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(
+        self, partner: Partner[C], portal: "BlockingPortal", close: Callable[[], object]
+    ) -> None:
         self._partner: Partner[Any] = partner
-        self._loop = loop
-        self._closers = contextlib.ExitStack()
+        self._portal = portal
+        self._loop = portal.call(asyncio.get_running_loop)
+        self._close = close
 
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
-        return _wait(self._loop, work)
+        # Not `portal.call`, which is slower, and would leave the call running after Ctrl-C.
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
 
     def get(self: "BlockingPartner[Service[S]]", *, timeout: float | None = None) -> S:
         state: S = self._wait(self._partner.get(timeout=timeout))
@@ -101,16 +111,11 @@ class BlockingPartner(Generic[C]):
     def watch(
         self: "BlockingPartner[Service[S]]", **filters: Unpack[Filters]
     ) -> Iterator[Event[S]]:
-        async def begin() -> Any:
-            return self._partner.watch(**filters)
-
-        async def following() -> Any:
-            return await anext(events, None)
-
-        events = self._wait(begin())
+        events = self._portal.call(lambda: self._partner.watch(**filters))
         try:
-            while (event := self._wait(following())) is not None:
-                yield event
+            with contextlib.suppress(StopAsyncIteration):
+                while True:
+                    yield self._wait(events.__anext__())
         finally:
             if self._loop.is_running():
                 self._loop.call_soon_threadsafe(events.close)
@@ -120,17 +125,17 @@ class BlockingPartner(Generic[C]):
         self, priority: int = 0, *, holder: str | None = None, duration: float = 2.0
     ) -> Iterator["BlockingPartner[C]"]:
         lease = self._partner.lease(priority, holder=holder, duration=duration)
-        with _entered(self._loop, lease) as leased:
-            yield BlockingPartner(leased, self._loop)
+        with _entered(self._portal, lease) as leased:
+            yield BlockingPartner(leased, self._portal, close=lambda: None)
 
     def repeat(
         self, command: Command[Any], *, period: float = 0.1
     ) -> contextlib.AbstractContextManager[None]:
         """A refusal stops the repeating at once, and is raised when the block ends."""
-        return _entered(self._loop, self._partner.repeat(command, period=period))
+        return _entered(self._portal, self._partner.repeat(command, period=period))
 
     def close(self) -> None:
-        self._closers.close()
+        self._close()
 
     def __enter__(self) -> Self:
         return self
@@ -139,19 +144,14 @@ class BlockingPartner(Generic[C]):
         self.close()
 
 
-def _wait(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) -> T:
-    future = asyncio.run_coroutine_threadsafe(work, loop)
-    try:
-        return future.result()
-    finally:
-        future.cancel()  # after Ctrl-C
-
-
 @contextlib.contextmanager
 def _entered(
-    loop: asyncio.AbstractEventLoop, manager: contextlib.AbstractAsyncContextManager[T]
+    portal: "BlockingPortal", manager: contextlib.AbstractAsyncContextManager[T]
 ) -> Iterator[T]:
-    """Hold an async context open, in one task, for a blocking block."""
+    """Hold an async context open, in one task, for a blocking block.
+
+    With `portal.wrap_async_context_manager`, Ctrl-C on the way in would leave a `repeat` running.
+    """
     inside: concurrent.futures.Future[T] = concurrent.futures.Future()
     leave = asyncio.Event()
 
@@ -160,7 +160,7 @@ def _entered(
             inside.set_result(value)
             await leave.wait()
 
-    holding = asyncio.run_coroutine_threadsafe(hold(), loop)
+    holding = portal.start_task_soon(hold)
     try:
         either: list[concurrent.futures.Future[Any]] = [inside, holding]
         concurrent.futures.wait(either, return_when=concurrent.futures.FIRST_COMPLETED)
@@ -168,7 +168,7 @@ def _entered(
             holding.result()
         yield inside.result()
     finally:
-        loop.call_soon_threadsafe(leave.set)
+        portal.call(leave.set)
         concurrent.futures.wait([holding])
     holding.result()
 
@@ -182,17 +182,13 @@ def connect_blocking(url: str, contract: type[C]) -> BlockingPartner[C]: ...
 
 
 def connect_blocking(url: str, contract: Any = None) -> BlockingPartner[Any]:
-    """The twin of `connect` for code that is not async. It stays open until `close()` or exit."""
+    """`connect` for code that is not async. It stays open until `close()` or exit."""
+    from anyio.from_thread import start_blocking_portal  # only a blocking client pays for it
+
     with contextlib.ExitStack() as stack:
-        loop = stack.enter_context(contextlib.closing(asyncio.new_event_loop()))
-        thread = threading.Thread(target=loop.run_forever, name="dssp client", daemon=True)
-        thread.start()
-        stack.callback(thread.join)
-        stack.callback(loop.call_soon_threadsafe, loop.stop)
-        partner = BlockingPartner(
-            stack.enter_context(_entered(loop, _connected(url, contract))), loop
-        )
-        atexit.register(partner.close)
-        stack.callback(atexit.unregister, partner.close)
-        partner._closers = stack.pop_all()
-    return partner
+        portal = stack.enter_context(start_blocking_portal(name="dssp client"))
+        stack.callback(portal.call, portal.stop, True)  # cancels blocks that are still open
+        partner = stack.enter_context(_entered(portal, _connected(url, contract)))
+        opened = stack.pop_all()
+    opened.callback(atexit.unregister, atexit.register(opened.close))
+    return BlockingPartner(partner, portal, opened.close)
