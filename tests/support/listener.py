@@ -53,11 +53,11 @@ class Listener:
 
 
 @contextlib.asynccontextmanager
-async def listening():
+async def listening(port=0):
     listener = Listener()
     runner = web.ServerRunner(web.Server(listener.handle), shutdown_timeout=0.1)
     await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    await web.TCPSite(runner, "127.0.0.1", port).start()
     listener.url = f"http://127.0.0.1:{runner.addresses[0][1]}/sink"
     try:
         yield listener

@@ -12,23 +12,23 @@ from msgspec.structs import replace
 from yarl import URL
 
 from ...codec import json
-from ...core.events.subscription import Subscription
 from ...core.model.call import DEFAULT_TIMEOUT, LOCAL, Call
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from ...core.model.generic import Get, Named, Request, WatchOptions
+from ...core.model.generic import Named, Request, WatchOptions
 from ...core.service.contract import ServiceType, operation_of
-from ...core.service.endpoint import Endpoint, known_operation
-from ..replies import REPLY_DEPTH
-from ..stamps import STAMP, clock_of, is_stop
+from ...core.service.endpoint import known_operation
+from ..endpoint import UrlEndpoint
+from ..replies import REPLY_DEPTH, load_reply
+from ..stamps import STAMP, is_stop
 from . import sse
-from .follower import Follower
+from .follower import HttpFollower
 
 #: A stream that misses this many heartbeats is taken for dead.
 _MISSED_HEARTBEATS = 3
 
 
-class HttpEndpoint(Endpoint):
+class HttpEndpoint(UrlEndpoint):
     """`token` defaults to DSSP_TOKEN, and `tls` to DSSP_CA, DSSP_CERT and DSSP_KEY."""
 
     def __init__(
@@ -39,25 +39,12 @@ class HttpEndpoint(Endpoint):
         token: str | None = None,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        origin, self.name = _split(url)
-        self.type = kind
-        self._origin = origin
-        self._url = f"{origin}/{quote(self.name, safe='/@')}"
+        self._origin, name = _split(url)
+        super().__init__(f"{self._origin}/{quote(name, safe='/@')}", name, kind)
         self._tls = tls
-        self._clock = clock_of(origin)
         token = (token or os.environ.get("DSSP_TOKEN", "")).strip()
         self._credentials = {"Authorization": f"Bearer {token}"} if token else {}
         self._session: aiohttp.ClientSession | None = None
-        self._followers: set[Follower] = set()
-        self._reachable = True
-
-    @property
-    def url(self) -> str:
-        return self._url
-
-    @property
-    def reachable(self) -> bool:
-        return self._reachable
 
     async def request(self, message: Request, call: Call = LOCAL) -> Any:
         if isinstance(message, Named):
@@ -74,9 +61,7 @@ class HttpEndpoint(Endpoint):
             if not is_stop(self.name, name, operation):
                 call = replace(call, timeout=await self._clock.prepare(call, self._look_up))
             reply = await self._exchange("POST", f":{quote(name, safe='')}", data, call, safe=safe)
-        if operation is not None and operation.cls is Get:
-            return self.type.state.load(reply, True) if self.type else reply
-        return operation.reply.load(reply, True) if operation and operation.reply else reply
+        return load_reply(self.type, operation, reply)
 
     async def _look_up(self, timeout: float) -> None:
         await self._exchange("GET", ":lookup", None, Call(timeout=timeout), safe=True)
@@ -85,15 +70,11 @@ class HttpEndpoint(Endpoint):
         """JSON Schema of the state and the messages."""
         return await self._exchange("GET", ":schema", None, LOCAL, safe=True)
 
-    def subscribe(self, options: WatchOptions) -> Subscription:
-        follower = Follower(self.name, self.type, options, self._events)
-        self._followers.add(follower)
-        follower.task.add_done_callback(lambda _: self._followers.discard(follower))
-        return follower.subscription
+    def _follower(self, options: WatchOptions) -> HttpFollower:
+        return HttpFollower(self, options, self._events)
 
     async def close(self) -> None:
-        for follower in list(self._followers):
-            await follower.close()
+        await super().close()
         session, self._session = self._session, None
         if session is not None:
             await session.close()

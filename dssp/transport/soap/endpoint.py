@@ -1,16 +1,14 @@
-"""A partner given by URL."""
+"""A service's partner given by URL, which is spoken to in SOAP."""
 
 import asyncio
-import contextlib
-import contextvars
 import logging
 import uuid
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import anyio
 from msgspec.structs import replace
-from yarl import URL
 
 from ...access import Access
 from ...codec.soap import envelope
@@ -19,7 +17,6 @@ from ...codec.soap.faults import read_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
-from ...core.events.subscription import Subscription
 from ...core.host.requests import validate
 from ...core.model import generic
 from ...core.model.call import DEFAULT_TIMEOUT, Call
@@ -37,12 +34,13 @@ from ...core.model.plain import plain
 from ...core.model.shapes import JSON
 from ...core.node.node import Node
 from ...core.service.contract import Operation, ServiceType, operation_of, service_type
-from ...core.service.endpoint import Endpoint, known_operation
+from ...core.service.endpoint import known_operation
 from ...core.service.service import Service
+from ..endpoint import UrlEndpoint
 from ..outbound import Outbound, checked_url
-from ..replies import REPLY_DEPTH
-from ..stamps import STAMP, clock_of, is_stop
-from .follower import Follower
+from ..replies import REPLY_DEPTH, load_reply
+from ..stamps import STAMP, is_stop
+from .follower import SoapFollower
 
 _log = logging.getLogger("dssp")
 _START_WAIT = 3.0
@@ -55,43 +53,31 @@ def reach_urls(node: Node, access: Access | None = None) -> None:
         node.schemes[scheme] = lambda url, kind: SoapEndpoint(node, url, kind, access)
 
 
-class SoapEndpoint(Endpoint):
+class SoapEndpoint(UrlEndpoint):
+    waits_for_node = True
+
     def __init__(
         self, node: Node, url: str, kind: ServiceType | None, access: Access | None = None
     ) -> None:
-        self._url = checked_url(url)
-        self.name = unquote(urlsplit(url).path).strip("/")
-        self.type = kind
+        super().__init__(checked_url(url), unquote(urlsplit(url).path).strip("/"), kind)
         self._node = node
         self._access = access
-        self._clock = clock_of(str(URL(url).origin()))
         self._outbound = Outbound(access)
         self._forms: dict[type, Form] = {}
-        self._followers: dict[Follower, asyncio.Task[None]] = {}
-        self._reachable = True
         self._contract_checked = kind is None or not vars(kind.cls).get("contract")
-
-    @property
-    def url(self) -> str:
-        return self._url
-
-    @property
-    def reachable(self) -> bool:
-        return self._reachable
 
     async def ready(self, waiting: Callable[[str], None]) -> None:
         """Wait a little for a node that is starting too. Another's outage does not stop ours."""
         problem = f"{self.url} does not answer"
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_START_WAIT):
-                while True:
-                    try:
-                        await self.send(generic.Lookup(), Call())
-                        return
-                    except Fault as fault:
-                        problem = str(fault)
-                    waiting(f"waiting for {self.url}")
-                    await asyncio.sleep(0.2)
+        with anyio.move_on_after(_START_WAIT):
+            while True:
+                try:
+                    await self._look_up(DEFAULT_TIMEOUT)
+                    return
+                except Fault as fault:
+                    problem = str(fault)
+                waiting(f"waiting for {self.url}")
+                await asyncio.sleep(0.2)
         _log.warning("starting without the partner %s for now: %s", self.url, problem)
 
     async def request(self, message: Request, call: Call) -> Any:
@@ -104,7 +90,7 @@ class SoapEndpoint(Endpoint):
                 async with asyncio.timeout(timeout):
                     for opened in opening:
                         await opened.wait()
-                    await self.check_contract()
+                    await self._check_contract()
             except TimeoutError:
                 self._reachable = False
                 raise Unreachable(f"{self.url} did not answer within {timeout:g} s") from None
@@ -113,22 +99,24 @@ class SoapEndpoint(Endpoint):
         name = message.name if isinstance(message, generic.Named) else type(message).__name__
         if not is_stop(self.name, name, operation):
             call.timeout = await self._clock.prepare(call, self._look_up)
-        return await self.send(message, call)
+        return await self._send(message, call)
 
     async def _look_up(self, timeout: float) -> None:
-        await self.send(generic.Lookup(), Call(timeout=timeout))
+        await self._send(generic.Lookup(), Call(timeout=timeout))
 
-    async def check_contract(self) -> None:
+    async def _check_contract(self) -> None:
         """Replies are read leniently, so the wrong service would seem to hold only defaults."""
         if self._contract_checked or self.type is None:
             return
-        info = await self.send(generic.Lookup(), Call())
+        info = await self._send(generic.Lookup(), Call())
         if self.type.contract not in info.contracts and not info.stand_in:
             raise InvalidValue(f"{self.url} is a {info.contract}, not a {self.type.contract}")
         self._contract_checked = True
 
-    async def send(self, message: Request, call: Call, url: str | None = None) -> Any:
+    async def _send(self, message: Request, call: Call, url: str | None = None) -> Any:
         """One exchange with this service or, given `url`, with its subscription manager."""
+        if isinstance(message, generic.Subscribe):  # a follower's, which `request` has not seen
+            await self._check_contract()
         operation = known_operation(self.type, message)
         if not isinstance(message, generic.Named) and operation is not None:
             message = validate(operation, message)
@@ -142,7 +130,8 @@ class SoapEndpoint(Endpoint):
         try:
             if form is not None:
                 return form.read_response(element)
-            return self._typed(operation, read_reply(element, ANY_REPLY.shape).get("result"))
+            result = read_reply(element, ANY_REPLY.shape).get("result")
+            return load_reply(self.type, operation, result)
         except Fault as fault:
             problem = f"the reply from {self.url} does not fit its type: {fault}"
             raise ServiceFailed(problem, maybe_applied=not safe) from None
@@ -159,13 +148,6 @@ class SoapEndpoint(Endpoint):
                 return None
             self._forms[cls] = form_of(operation, kind or service_type(Service))
         return self._forms[cls]
-
-    def _typed(self, operation: Operation | None, result: Any) -> Any:
-        if operation is not None and operation.cls is generic.Get:
-            return self.type.state.load(result, True) if self.type else result
-        if operation is None or operation.reply is None:
-            return result
-        return operation.reply.load(result, True)
 
     async def _exchange(self, url: str, action: str, body: str, call: Call, safe: bool) -> Element:
         timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
@@ -212,18 +194,11 @@ class SoapEndpoint(Endpoint):
         addressing = f"<a:MessageID>{identity}</a:MessageID><a:To>{escape(url)}</a:To>"
         return addressing + envelope.runtime_blocks(ours)
 
-    def subscribe(self, options: generic.WatchOptions) -> Subscription:
-        follower = Follower(self, self._node, options)
-        task = self._node.loop.create_task(follower.follow(), context=contextvars.Context())
-        self._followers[follower] = task
-        task.add_done_callback(lambda _: self._followers.pop(follower))
-        return follower.subscription
+    def _follower(self, options: generic.WatchOptions) -> SoapFollower:
+        return SoapFollower(self, options, self._node, self._send)
 
     async def close(self) -> None:
-        for follower in list(self._followers):
-            follower.subscription.end("closed")
-        if tasks := list(self._followers.values()):
-            await asyncio.wait(tasks)
+        await super().close()
         await self._outbound.close()
 
 

@@ -10,8 +10,6 @@ from ...core.model.messages import Query, Update
 from ...core.model.state import Field, State
 from ...core.model.verbs import RUNTIME
 
-NO_EVENT = "none"  # an id that no publisher can resume from, so it answers with a resync
-
 
 class Pending(State, namespace=RUNTIME):
     """A notification in its wire form, which outlives the event and the publisher's type."""

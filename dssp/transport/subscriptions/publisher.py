@@ -24,7 +24,8 @@ from ...core.node.node import Node
 from ...core.service.service import Service
 from ...core.service.spec import Spec
 from ..outbound import Outbound, checked_url
-from .messages import NO_EVENT, SubscriptionState
+from ..replies import NO_EVENT
+from .messages import SubscriptionState
 from .push import post
 from .service import SubscriptionManager, end_time
 from .wire import render_notice

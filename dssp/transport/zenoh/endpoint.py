@@ -8,11 +8,12 @@ from dssp.codec import json
 from dssp.core.events.subscription import Subscription
 from dssp.core.model.call import DEFAULT_TIMEOUT, Call
 from dssp.core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from dssp.core.model.generic import Get, Named, WatchOptions
+from dssp.core.model.generic import Named, WatchOptions
 from dssp.core.model.generic import Request as Message
 from dssp.core.model.messages import Command, Media
 from dssp.core.service.contract import Operation, ServiceType
 from dssp.core.service.endpoint import Endpoint, known_operation
+from dssp.transport.replies import load_reply
 from dssp.transport.stamps import is_stop
 from dssp.transport.zenoh.frames import Answer, Request, Route
 from dssp.transport.zenoh.transport import Transport
@@ -114,12 +115,7 @@ class ZenohEndpoint(Endpoint):
         if not payload:
             return None
         try:
-            value = json.decode(payload, max_depth=200)
-            if operation is not None and operation.cls is Get:
-                return value if self.type is None else self.type.state.load(value, True)
-            if operation is None or operation.reply is None:
-                return value
-            return operation.reply.load(value, True)
+            return load_reply(self.type, operation, json.decode(payload, max_depth=200))
         except Fault as fault:
             problem = f"the reply of {self.url} is not what this node expects: {fault}"
             raise ServiceFailed(problem, maybe_applied=True) from None
