@@ -1,4 +1,8 @@
-"""SOAP 1.2 over HTTP: the server's half of a POST, and the client for partners given by URL."""
+"""SOAP 1.2 over HTTP. `dssp.codec.soap` reads and writes the envelopes.
+
+`server` answers the POSTs that the HTTP server hands it. `endpoint` is the client that a service
+uses for a partner given by URL, and `follower` keeps up its watches.
+"""
 
 from ...codec.soap.faults import content_type
 from .endpoint import SoapEndpoint, reach_urls

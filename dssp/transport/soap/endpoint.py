@@ -67,7 +67,7 @@ class SoapEndpoint(UrlEndpoint):
         self._contract_checked = kind is None or not vars(kind.cls).get("contract")
 
     async def ready(self, waiting: Callable[[str], None]) -> None:
-        """Wait a little for a node that is starting too. Another's outage does not stop ours."""
+        """Wait a little for a node that may be starting too, then start without it."""
         problem = f"{self.url} does not answer"
         with anyio.move_on_after(_START_WAIT):
             while True:

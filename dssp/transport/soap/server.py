@@ -11,7 +11,7 @@ from urllib.parse import quote
 from ...access import Access
 from ...codec.soap import envelope
 from ...codec.soap.bodies import ANY_CALL, ANY_REPLY, CALL_ACTION, AnyReply, Form, forms_of
-from ...codec.soap.envelope import NOBODY, Destination, Envelope
+from ...codec.soap.envelope import MEDIA_TYPE, NOBODY, Destination, Envelope
 from ...codec.soap.faults import status_of, write_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read
@@ -32,6 +32,7 @@ from ...core.service.contract import ServiceType
 from ..outbound import Outbound, checked_url
 from ..replies import DIRECTORY, relocate
 from ..subscriptions.publisher import Publisher, addressing
+from ..subscriptions.service import SubscriptionManager
 from .endpoint import reach_urls
 
 Answer = tuple[int, bytes, Fault | None]  # the HTTP status and body, and the fault in that body
@@ -48,13 +49,13 @@ class SoapServer:
         self._node = node
         self._outbound = Outbound(access)
         self._replies: set[asyncio.Task[None]] = set()
-        node.subscribe_handler = Publisher(node, self._outbound, access)
+        node.subscribe_handler = Publisher(node, self._outbound, access, SubscriptionManager)
         reach_urls(node, access)
 
     async def handle(
         self, name: str, body: bytes, content_type: str, call: Call, base_url: str
     ) -> Answer:
-        """Even a one-way message is applied first, to keep the order."""
+        """Even a one-way message is answered only once it is applied, which keeps the order."""
         request, routed = Envelope(), False
         try:
             element = request.read(body, self._node.limits.depth, content_type)
@@ -137,7 +138,7 @@ class SoapServer:
             message = form.read_request(element, node.limits.depth)
         except Fault:
             if call.caller is not None and not call.caller.may(name, "GET", "Get"):
-                node.authorize(call.caller, name, "GET", "Get")  # these faults describe a service
+                node.authorize(call.caller, name, "GET", "Get")  # the fault would reveal the type
             raise
         chosen = addressing.set(request.addressing) if form.operation.cls is Subscribe else None
         try:
@@ -159,30 +160,26 @@ class SoapServer:
             raise MessageNotSupported(f"the body of {CALL_ACTION} is x:Call")
         asked = ANY_CALL.shape.load(read(element, ANY_CALL.shape, self._node.limits.depth))
         if name not in self._node.names:
-            self._node.host(name)  # raises, and keeps a name that is a URL from being dialled
+            self._node.host(name)  # raises, and keeps a name that is a URL from being connected to
         reply = await self._node.request(name, Named(asked.message, asked.body), call)
         body = ANY_REPLY.write(AnyReply(result=reply))
         return request.answer(f"{CALL_ACTION}response", body, request.reply_to)
 
     def _send(self, to: Destination, message: bytes) -> Answer:
         if to.address != NOBODY:
-            task = asyncio.create_task(
-                self._post(to.address, message), context=contextvars.Context()
-            )
+            posting = self._post(to.address, message)
+            task = asyncio.create_task(posting, context=contextvars.Context())
             self._replies.add(task)
             task.add_done_callback(self._replies.discard)
         return _ACCEPTED
 
     async def _post(self, url: str, message: bytes) -> None:
         try:
-            status = await self._outbound.deliver(
-                url, message, envelope.MEDIA_TYPE, DEFAULT_TIMEOUT
-            )
-        except Fault as fault:
-            _log.warning("a reply was lost: %s", fault)
-        else:
+            status = await self._outbound.deliver(url, message, MEDIA_TYPE, DEFAULT_TIMEOUT)
             if status >= 300:
                 _log.warning("a reply was lost: %s answered HTTP %d", url, status)
+        except Fault as fault:
+            _log.warning("a reply was lost: %s", fault)
 
 
 def _refuse(fault: Fault, request: Envelope, content_type: str) -> Answer:

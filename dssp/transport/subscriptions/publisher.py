@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import contextvars
 import secrets
+from datetime import UTC, datetime
 
 from ...access import Access, Caller
 from ...codec.soap.envelope import WSA
@@ -11,6 +12,7 @@ from ...codec.soap.notifications import SubscriptionCheck
 from ...core.events.subscription import Subscription
 from ...core.host.host import Host
 from ...core.model.call import Call
+from ...core.model.clock import Clock
 from ...core.model.faults import (
     DuplicateSubscriber,
     Fault,
@@ -27,11 +29,25 @@ from ..outbound import Outbound, checked_url
 from ..replies import NO_EVENT
 from .messages import SubscriptionState
 from .push import post
-from .service import SubscriptionManager, end_time
 from .wire import render_notice
 
 #: The version of WS-Addressing in the SUBSCRIBE that is being answered.
 addressing = contextvars.ContextVar("addressing", default=WSA)
+
+
+def end_time(clock: Clock, expiration: datetime | None, duration: float | None) -> datetime | None:
+    """The earlier of a time and a duration from now."""
+    ends = []
+    if expiration is not None and expiration.year > 1:  # .NET's way to say "none"
+        if expiration.timestamp() <= clock.time():
+            raise InvalidValue("this time has already passed", path="/expiration")
+        ends.append(expiration)
+    if duration is not None:
+        try:
+            ends.append(datetime.fromtimestamp(clock.time() + duration, UTC))
+        except (OverflowError, ValueError, OSError):
+            raise InvalidValue("this is too long: leave it out", path="/duration") from None
+    return min(ends, default=None)
 
 
 def _options(request: Subscribe) -> WatchOptions:
@@ -42,11 +58,16 @@ def _options(request: Subscribe) -> WatchOptions:
 
 
 class Publisher:
-    def __init__(self, node: Node, outbound: Outbound, access: Access | None) -> None:
+    """Starts a `manager` service for each subscription, which then `claim`s it."""
+
+    def __init__(
+        self, node: Node, outbound: Outbound, access: Access | None, manager: type[Service]
+    ) -> None:
+        self._manager = manager
         self._access = access
         self.outbound = outbound
         self._node = node
-        self._sinks: set[tuple[Host, str]] = set()
+        self._subscribers: set[tuple[Host, str]] = set()
         self._starting: dict[str, tuple[Host, Subscription]] = {}
         self._retiring: set[asyncio.Task[None]] = set()
 
@@ -71,7 +92,7 @@ class Publisher:
         guard = host.spec.guarded_as or (host.name, "SUBSCRIBE")
         spec = Spec(
             name,
-            SubscriptionManager,
+            self._manager,
             state,
             persist=bool(request.retry_for),
             created=True,
@@ -99,15 +120,15 @@ class Publisher:
             raise fault.within("subscriber") from None
         if call.caller is not None:
             call.caller.check_url(subscriber)
-        if (host, subscriber) in self._sinks:
+        if (host, subscriber) in self._subscribers:
             raise DuplicateSubscriber(
                 f"{subscriber} already subscribes to {host.name}: DROP its subscription manager"
             )
 
     def _register(self, host: Host, subscriber: str, subscription: Subscription) -> None:
         if subscriber and subscription.ended is None:
-            self._sinks.add((host, subscriber))
-            subscription.on_end.append(lambda: self._sinks.discard((host, subscriber)))
+            self._subscribers.add((host, subscriber))
+            subscription.on_end.append(lambda: self._subscribers.discard((host, subscriber)))
 
     async def _verify(self, host: Host, state: SubscriptionState) -> None:
         check = render_notice(SubscriptionCheck(), "SUBMIT", host, state.request)

@@ -35,7 +35,7 @@ async def push(
     clock: Clock,
     report: Callable[[str], None],
 ) -> str | None:
-    """Deliver until the subscription is spent, or else return why delivery was given up."""
+    """Deliver until the subscription is over, or else return why delivery was given up."""
     request, failing_since, delay = to.request, None, _FIRST_RETRY
     while batch := await _next_batch(outbox, request, clock):
         try:
@@ -57,7 +57,7 @@ async def push(
             outbox.acknowledge(outbox.taken)
             if outbox.subscription.ended is not None:
                 return None
-            outbox.subscription.resync()  # what was lost is made good by the whole state
+            outbox.subscription.resync()  # the whole state replaces what was lost
         if clock.time() >= deadline:
             return "unreachable"
         await clock.sleep(min(delay, deadline - clock.time() + 0.001))

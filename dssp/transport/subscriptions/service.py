@@ -3,40 +3,22 @@
 import asyncio
 import contextlib
 import functools
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, cast
+from datetime import datetime
+from typing import cast
 
 from ...codec import json
 from ...codec.soap.notifications import SubscriptionEnded
-from ...core.model.clock import Clock
 from ...core.model.faults import Fault, InvalidValue, Refused
 from ...core.service.service import Service, on
 from .messages import Collect, Collected, Pending, Renew, Renewed, SubscriptionState
 from .outbox import Outbox
+from .publisher import Publisher, end_time
 from .push import post, push
 from .wire import render, render_notice
-
-if TYPE_CHECKING:
-    from .publisher import Publisher
 
 _IDLE_SECONDS = 300.0
 _SHORTEST_SLEEP = 1.0
 _EVENT_DEPTH = 110
-
-
-def end_time(clock: Clock, expiration: datetime | None, duration: float | None) -> datetime | None:
-    """The earlier of a time and a duration from now."""
-    ends = []
-    if expiration is not None and expiration.year > 1:  # .NET's way to say "none"
-        if expiration.timestamp() <= clock.time():
-            raise InvalidValue("this time has already passed", path="/expiration")
-        ends.append(expiration)
-    if duration is not None:
-        try:
-            ends.append(datetime.fromtimestamp(clock.time() + duration, UTC))
-        except (OverflowError, ValueError, OSError):
-            raise InvalidValue("this is too long: leave it out", path="/duration") from None
-    return min(ends, default=None)
 
 
 class SubscriptionManager(Service[SubscriptionState]):
@@ -46,16 +28,16 @@ class SubscriptionManager(Service[SubscriptionState]):
 
     async def on_start(self) -> None:
         self._node = self._dssp_host.node
-        self._publisher = cast("Publisher", self._node.subscribe_handler)
+        self._publisher = cast(Publisher, self._node.subscribe_handler)
         self._request = request = self.state.request
         self._source, subscription = self._publisher.claim(self.name, self.state)
         backlog = {int(number): pending for number, pending in self.state.backlog.items()}
         renderer = functools.partial(render, publisher=self._source, request=request)
         self._outbox = Outbox(subscription, renderer, self._record, backlog, self.state.taken)
-        self._handed = 0  # the cursor of the last Collect's reply
+        self._last_cursor = 0  # in a reply to Collect
         self._collecting = 0
         self._collected_at = self.clock.now()
-        self._told = not (request.end_notice and request.subscriber)
+        self._end_announced = not (request.end_notice and request.subscriber)
         self._quiet = asyncio.Event()  # nothing more is about to be sent
         self._source.on_closing.append(self._flush)
         self._expire_at(self.state.expiration)
@@ -63,7 +45,7 @@ class SubscriptionManager(Service[SubscriptionState]):
     async def run(self) -> None:
         subscription, request = self._outbox.subscription, self._request
         if request.retry_for:
-            self.spawn(self._keep_everything())
+            self.spawn(self._fill_backlog())
         if request.subscriber:
             outbound = self._publisher.outbound
             gave_up = await push(self._outbox, self.state, outbound, self.clock, self._report)
@@ -74,7 +56,7 @@ class SubscriptionManager(Service[SubscriptionState]):
             self.log.warning(
                 "gave up on a subscriber of %s: %s", self._source.name, self.state.error
             )
-        await self._tell_end(gave_up or self._end_reason())
+        await self._announce_end(gave_up or self._end_reason())
         self._quiet.set()
         if not self._node.safety.closing:
             self._publisher.retire(self.name)
@@ -84,7 +66,7 @@ class SubscriptionManager(Service[SubscriptionState]):
             reason = "shutdown" if self._node.safety.closing else "unsubscribed"
             self._outbox.subscription.close(reason)
             self._source.on_closing.remove(self._flush)
-            await self._tell_end(self._end_reason())
+            await self._announce_end(self._end_reason())
             self._quiet.set()
 
     @on
@@ -101,7 +83,7 @@ class SubscriptionManager(Service[SubscriptionState]):
         outbox = self._outbox
         if self._request.subscriber:
             raise Refused("this subscription posts to its subscriber; give none, to collect")
-        after = self._handed if request.after is None else request.after
+        after = self._last_cursor if request.after is None else request.after
         if after > outbox.taken:
             raise InvalidValue(f"no cursor past {outbox.taken} has been given out", path="/after")
         outbox.acknowledge(after)
@@ -115,7 +97,7 @@ class SubscriptionManager(Service[SubscriptionState]):
             self._collected_at = self.clock.now()
         batch = outbox.first(request.limit)
         over = outbox.subscription.finished and len(batch) == len(outbox)
-        self._handed = cursor = max(batch, default=after)
+        self._last_cursor = cursor = max(batch, default=after)
         if self._dssp_host.stored:
             await self._node.commits.settled()  # or a crash could give the cursor out again
         fault = outbox.subscription.fault
@@ -134,8 +116,8 @@ class SubscriptionManager(Service[SubscriptionState]):
         def write() -> None:
             if pending is not None:
                 self.change(taken=number)
-            if self._request.retry_for and pending is not None:
-                self.put_entry(("backlog", number), pending)
+                if self._request.retry_for:
+                    self.put_entry(("backlog", number), pending)
             elif self._request.retry_for:
                 self.remove_entry(("backlog", number))
 
@@ -147,7 +129,7 @@ class SubscriptionManager(Service[SubscriptionState]):
         if error and self._outbox.subscription.ended is not None:
             self._quiet.set()
 
-    async def _keep_everything(self) -> None:
+    async def _fill_backlog(self) -> None:
         while True:
             self._outbox.fill(self._node.limits.queue_length)
             await self._outbox.changed()
@@ -172,7 +154,7 @@ class SubscriptionManager(Service[SubscriptionState]):
                 await self._quiet.wait()
         finally:
             if not (self._request.retry_for or self._quiet.is_set()):
-                self._told = True
+                self._end_announced = True
                 self._outbox.subscription.close()
                 self._publisher.retire(self.name)
 
@@ -180,12 +162,12 @@ class SubscriptionManager(Service[SubscriptionState]):
         reason = self._outbox.subscription.ended or ""
         return "shutdown" if reason == "dropped" and self._node.safety.closing else reason
 
-    async def _tell_end(self, reason: str) -> None:
+    async def _announce_end(self, reason: str) -> None:
         resumes = reason == "shutdown" and self._dssp_host.stored
-        if self._told or resumes:
+        if self._end_announced or resumes:
             return
-        self._told = True
+        self._end_announced = True
         notice = SubscriptionEnded(subscription_manager=self._dssp_host.url, reason=reason)
         pending = render_notice(notice, "DROP", self._source, self._request)
-        with contextlib.suppress(Fault):  # it is a courtesy, to someone who may be gone
+        with contextlib.suppress(Fault):  # best effort: the subscriber may be gone
             await post(self._publisher.outbound, self.state, [pending])

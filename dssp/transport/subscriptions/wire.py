@@ -26,7 +26,7 @@ def render(event: Event[Any], publisher: Host, request: Subscribe) -> Pending:
 
 
 def render_notice(notice: Notice, verb: str, publisher: Host, request: Subscribe) -> Pending:
-    """A word about the subscription itself. It takes no revision of its own."""
+    """A notice about the subscription itself. It takes no revision of its own."""
     feed, name = publisher.feed, type(notice).__name__
     stamp = feed.name, feed.epoch, feed.revision, feed.clock.time()
     return render(Event(*stamp, verb, name, notice, (), feed.state), publisher, request)
