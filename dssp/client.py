@@ -35,17 +35,13 @@ def connect(url: str) -> contextlib.AbstractAsyncContextManager[Partner[Service[
 def connect(url: str, contract: type[C]) -> contextlib.AbstractAsyncContextManager[Partner[C]]: ...
 
 
-def connect(url: str, contract: Any = None) -> contextlib.AbstractAsyncContextManager[Partner[Any]]:
+@contextlib.asynccontextmanager
+async def connect(url: str, contract: Any = None) -> AsyncIterator[Partner[Any]]:
     """`async with dssp.connect("http://127.0.0.1:50000/drive") as drive:` gives a Partner.
 
     Its state has the type of `contract`, or of a class that this process knows for the service's
     contract. With neither, it is plain JSON.
     """
-    return _connected(url, contract)
-
-
-@contextlib.asynccontextmanager
-async def _connected(url: str, contract: Any) -> AsyncIterator[Partner[Any]]:
     from .transport.http import HttpEndpoint  # aiohttp is slow to import
 
     node = Node("client")
@@ -188,7 +184,7 @@ def connect_blocking(url: str, contract: Any = None) -> BlockingPartner[Any]:
     with contextlib.ExitStack() as stack:
         portal = stack.enter_context(start_blocking_portal(name="dssp client"))
         stack.callback(portal.call, portal.stop, True)  # cancels blocks that are still open
-        partner = stack.enter_context(_entered(portal, _connected(url, contract)))
+        partner = stack.enter_context(_entered(portal, connect(url, contract)))
         opened = stack.pop_all()
     opened.callback(atexit.unregister, atexit.register(opened.close))
     return BlockingPartner(partner, portal, opened.close)

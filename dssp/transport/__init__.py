@@ -1,1 +1,6 @@
-"""Servers and clients over the core: SOAP, plain HTTP and Zenoh."""
+"""Carries requests and events between processes: a server and an `Endpoint` for each protocol.
+
+`http` serves JSON, and hands SOAP requests to `soap`. `subscriptions` answers SUBSCRIBE for both.
+`zenoh` links the nodes of a fleet. The modules here are what they share: the client of a URL
+(`endpoint`, `follower`, `outbound`), `replies`, and the age of a command (`stamps`, `far_clock`).
+"""

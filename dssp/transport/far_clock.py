@@ -1,4 +1,4 @@
-"""What can be known of another process's clock without trusting it to agree with ours."""
+"""Estimates another process's clock, so that a command's age can be judged where it arrives."""
 
 import contextlib
 import functools
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dssp.core.model.call import Stamp
+from ..core.model.call import Stamp
 
 # Quartz is good to some 50 parts in a million, and NTP slews by at most 500.
 _DRIFT = 1e-3
@@ -21,7 +21,7 @@ _KEEP_EVERY_SECONDS = 5.0
 
 @functools.cache
 def clock_id() -> str:
-    """Names this process's `instant`. On Linux all processes share it until the next boot."""
+    """Identifies the clock behind `instant`. On Linux all processes share it until a reboot."""
     with contextlib.suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text()
         with contextlib.suppress(OSError):
@@ -30,17 +30,17 @@ def clock_id() -> str:
     return secrets.token_hex(6)
 
 
-def _carried(ours: float, theirs: float, moment: float) -> float:
+def _extrapolate(ours: float, theirs: float, moment: float) -> float:
     """The least that their clock shows at a moment of ours, given what it showed at another."""
     passed = moment - ours
     return theirs + passed - abs(passed) * _DRIFT
 
 
 class FarClock:
-    """Gives a time that the other clock had certainly reached at some moment of ours.
+    """A lower bound on a remote clock, learnt from the times that its replies carry.
 
-    A reply stamped `theirs` was stamped before it arrived here. A request stamped from that
-    looks older than it is, by the quickest recent trip back, and never younger.
+    A reply's time was read before the reply arrived, so the estimate lags by the quickest recent
+    trip back. A request stamped with it may look older than it is, but never younger.
     """
 
     __slots__ = ("_earlier", "_ours", "_pinned", "_theirs", "is_ours")
@@ -53,7 +53,7 @@ class FarClock:
         self._pinned: OrderedDict[float, float] = OrderedDict()
 
     def identify(self, name: str, theirs: float, asked: float, answered: float) -> None:
-        """Take in the other's `clock_id`, with a time that it read between two of ours."""
+        """Note the other's `clock_id`, and a time that it read between `asked` and `answered`."""
         self.is_ours = name == clock_id() and asked <= theirs <= answered
 
     def observe(self, theirs: float, ours: float) -> None:
@@ -66,13 +66,13 @@ class FarClock:
         return ours if self.is_ours else self._estimate(ours)
 
     def _estimate(self, ours: float) -> float:
-        return _carried(self._ours, self._theirs, ours)
+        return _extrapolate(self._ours, self._theirs, ours)
 
     def _recall(self, ours: float) -> float:
-        """For a moment long past, as when a job was submitted, what was known then says more."""
+        """For a moment long past, such as a job's start, the readings of that time bound best."""
         is_old = ours < self._ours - _KEEP_EVERY_SECONDS
         known = (*self._earlier, *self._pinned.items()) if is_old else ()
-        return max([self._estimate(ours), *(_carried(*pair, ours) for pair in known)])
+        return max([self._estimate(ours), *(_extrapolate(*pair, ours) for pair in known)])
 
     def translate(self, stamp: Stamp) -> Stamp:
         """A stamp with its times on the other clock."""
@@ -85,7 +85,7 @@ class FarClock:
         return replace(stamp, began=began, since=since, sent=sent, from_afar=True)
 
     def _pin(self, ours: float) -> float:
-        """The start of a long `repeat` must keep its first answer.
+        """Translate a time once only, as the start of a long `repeat` needs.
 
         Worked out anew, it would creep back with the drift, or jump ahead after this machine slept.
         """

@@ -35,8 +35,11 @@ class Outbound:
     def _tls(self) -> ssl.SSLContext:
         return ((self._access and self._access.tls) or Tls.from_environment()).client_context()
 
-    def _open(self) -> aiohttp.ClientSession:
-        return aiohttp.ClientSession(
+    async def post(
+        self, url: str, data: bytes, headers: dict[str, str], timeout: float, most_bytes: int
+    ) -> tuple[int, bytes, Mapping[str, str]]:
+        """The status, the body, cut off once it passes `most_bytes`, and the headers."""
+        self._session = self._session or aiohttp.ClientSession(
             # With a limit, stalled subscribers and long polls would hold up everything else.
             connector=aiohttp.TCPConnector(limit=0),
             timeout=aiohttp.ClientTimeout(),
@@ -44,12 +47,6 @@ class Outbound:
             auto_decompress=False,
             skip_auto_headers=["Accept-Encoding"],
         )
-
-    async def post(
-        self, url: str, data: bytes, headers: dict[str, str], timeout: float, most_bytes: int
-    ) -> tuple[int, bytes, Mapping[str, str]]:
-        """The status, the body, cut off once it passes `most_bytes`, and the headers."""
-        self._session = self._session or self._open()
         tls = self._tls if url[:6].lower() == "https:" else True
         try:
             async with (

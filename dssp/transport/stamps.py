@@ -1,9 +1,9 @@
-"""Stamps between processes, and the two HTTP headers that carry them for JSON and SOAP alike.
+"""A request's `Stamp` says how old it is. Over HTTP, for JSON and SOAP alike, it is a header.
 
     DSSP-Stamp: clock=5f0c2a91be07, sent=812.402, since=809.117
     DSSP-Clock: 5f0c2a91be07 812.403
 
-A request gives its times on the node's clock, which every reply to a stamped request tells.
+Its times are on the receiving node's clock, which the reply to any stamped request reports.
 """
 
 import contextlib
@@ -13,13 +13,13 @@ import re
 import time
 from collections.abc import Awaitable, Callable, Mapping
 
-from dssp.core.model.call import DEFAULT_TIMEOUT, Call, Stamp
-from dssp.core.model.clock import instant
-from dssp.core.model.faults import Fault, InvalidValue, Unreachable
-from dssp.core.model.messages import Stop
-from dssp.core.safety.tracking import CANCEL
-from dssp.core.service.contract import Operation
-from dssp.transport.far_clock import FarClock, clock_id
+from ..core.model.call import DEFAULT_TIMEOUT, Call, Stamp
+from ..core.model.clock import instant
+from ..core.model.faults import Fault, InvalidValue, Unreachable
+from ..core.model.messages import Stop
+from ..core.safety.tracking import CANCEL
+from ..core.service.contract import Operation
+from .far_clock import FarClock, clock_id
 
 STAMP, CLOCK = "DSSP-Stamp", "DSSP-Clock"
 
@@ -46,7 +46,7 @@ def received(
     from_afar: bool = True,
     void: bool = False,
 ) -> Stamp:
-    """A stamp from what a client has said. No time in it is later than now, or than the next."""
+    """A stamp from a client's times, capped so that began <= since <= sent <= now."""
     if not all(map(_WORD.fullmatch, (owner, sender, intent))):
         raise InvalidValue("a name in a stamp has up to 64 letters and digits")
     now = instant()
@@ -78,7 +78,7 @@ def clock_header() -> str:
 
 
 class NodeClock:
-    """The clock of a node that is reached over HTTP."""
+    """What this process knows of the clock of a node that it reaches over HTTP."""
 
     def __init__(self) -> None:
         self._id: str | None = None  # "" if the server does not tell its time
@@ -92,10 +92,7 @@ class NodeClock:
         return max(instant() - self._heard[0], time.time() - self._heard[1]) > _FRESH_SECONDS
 
     async def prepare(self, call: Call, ask: Callable[[float], Awaitable[object]]) -> float:
-        """Before a write that is no stop, `ask` anything of the node if its time is in doubt.
-
-        Gives the seconds that are left for the write.
-        """
+        """Refresh a stale estimate with `ask`, before a write. Returns the timeout that is left."""
         timeout, started = DEFAULT_TIMEOUT if call.timeout is None else call.timeout, instant()
         if call.stamp is None or not self.is_stale:
             return timeout
@@ -138,5 +135,5 @@ class NodeClock:
 
 @functools.lru_cache(maxsize=1024)
 def clock_of(origin: str) -> NodeClock:
-    """One for each node, so that a command after this process's own Halt is known to be after."""
+    """Shared by a node's endpoints, so that this process's stamps for that node stay in order."""
     return NodeClock()

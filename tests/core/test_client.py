@@ -61,7 +61,7 @@ def url(node):
     return node.url
 
 
-def ctrl_c(*_):
+def ctrl_c():
     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
@@ -130,12 +130,17 @@ def test_ctrl_c_cancels_a_blocking_call_and_leaves_the_connection_usable(url):
 def test_ctrl_c_in_a_repeat_block_halts_the_actuator(url):
     with dssp.connect_blocking(url + "motor", Motor) as motor:
         with pytest.raises(KeyboardInterrupt), motor.repeat(SetMotorPower(target_power=0.5)):
-            motor.until(ctrl_c)
+            ctrl_c()
+            threading.Event().wait(PATIENCE)
         assert motor.get().current_power == 0
 
 
 def test_ctrl_c_while_a_repeat_block_begins_leaves_nothing_repeating(node):
-    interrupter = threading.Thread(target=lambda: ctrl_c(node.wait_for_log("applying 0.5")))
+    def interrupt():
+        node.wait_for_log("applying 0.5")
+        ctrl_c()
+
+    interrupter = threading.Thread(target=interrupt)
     with dssp.connect_blocking(node.url + "slow_motor", Motor) as motor:
         events = motor.watch()
         next(events)

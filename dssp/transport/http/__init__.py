@@ -1,4 +1,9 @@
-"""Plain HTTP, server-sent events and the WebSocket, and the server that SOAP shares."""
+"""Plain HTTP, server-sent events and the WebSocket, on the listening socket that SOAP shares.
+
+`server` listens and `connections` limits the clients. `routes` checks each request (`origins`,
+`sessions`) and hands it, as an `exchange`, to a view: `states`, `messages`, `events`, `media`,
+`websocket`, `pages` or `reports`. `client` and `follower` are the other end.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

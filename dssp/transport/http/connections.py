@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import sys
+import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -23,27 +24,26 @@ RESERVED_DESCRIPTORS = 128
 #: Seconds that requests in progress get to finish when the server closes.
 GRACE = 0.5
 #: Seconds in which streams whose services have just stopped can say so.
-_LAST_WORDS = 0.01
+_END_NOTICE_SECONDS = 0.01
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 
 class Connection(web.RequestHandler):
-    """aiohttp's protocol, with what the node has to remember about one client."""
+    """aiohttp's protocol, with what the node has to remember about one client.
+
+    Little of this class of aiohttp's is documented: tests/http/test_aiohttp.py pins what we use.
+    """
 
     def __init__(self, pool: Connections, **options: Any) -> None:
         super().__init__(pool.server, **options)
         self.address = ""
         self.certificate: dict[str, Any] | None = None
-        #: It has no place within the limit, and gives way to newer connections.
-        self.spare = True
-        #: The cookie of the sign-in that its latest request came with.
-        self.sign_in: str | None = None
-        #: When it was opened, until the head of its first request has arrived.
-        self.silent_since: float | None = None
+        self.spare = True  # see `Connections`
         #: Called when a client that had fallen behind has caught up.
         self.on_drain: Callable[[], object] | None = None
         self._pool = pool
+        self._silent_since: float | None = time.monotonic()  # until its first request arrives
         self._stream: asyncio.Task[Any] | None = None
         self._stall: tuple[int, float] | None = None
         # aiohttp forgets the transport on closing it, when it may still hold unsent bytes.
@@ -85,9 +85,13 @@ class Connection(web.RequestHandler):
     def abort(self) -> None:
         self._socket.abort()
 
-    def take_place(self) -> bool:
-        """Become one of the connections that the limit counts, if there is room."""
-        return self._pool.promote(self)
+    def promote(self) -> bool:
+        """Become a regular connection if there is room, and say whether it is one."""
+        self.spare = self.spare and not self._pool.make_regular(self)
+        return not self.spare
+
+    def request_arrived(self) -> None:
+        self._silent_since = None
 
     def abort_stream(self) -> None:
         if self._stream is not None:
@@ -114,8 +118,8 @@ class Connection(web.RequestHandler):
 
     def overdue(self, now: float, patience: float) -> bool:
         """Whether the client has gone `patience` seconds without sending or reading its part."""
-        if self.silent_since is not None:
-            return now - self.silent_since >= patience
+        if self._silent_since is not None:
+            return now - self._silent_since >= patience
         if not (self.writing_paused or self._socket.is_closing()):
             return False
         unsent = self._socket.get_write_buffer_size()
@@ -127,7 +131,8 @@ class Connection(web.RequestHandler):
 class Connections:
     """The protocol factory of a listening socket.
 
-    A client gets a place once it is known to be welcome, so strangers can keep nobody out.
+    A connection starts as a spare, which a newer one may push out. It becomes one of the `limit`
+    regular ones only once its client is authenticated, so strangers can keep nobody out.
     """
 
     def __init__(
@@ -154,22 +159,20 @@ class Connections:
         )
 
     def add(self, connection: Connection) -> None:
-        connection.silent_since = self._loop.time()
         self._spare[connection] = None
         if not self._access.admits(connection.address):
             self._spare.move_to_end(connection, last=False)
         elif not self._access.requires_credentials:
-            self.promote(connection)
+            connection.promote()
         if len(self._regular) + len(self._spare) > self.limit + SPARE:
             self._spare.popitem(last=False)[0].abort()
         self._plan_sweep()
 
-    def promote(self, connection: Connection) -> bool:
+    def make_regular(self, connection: Connection) -> bool:
         if len(self._regular) < self.limit and connection in self._spare:
             del self._spare[connection]
             self._regular.add(connection)
-            connection.spare = False
-        return not connection.spare
+        return connection in self._regular
 
     def remove(self, connection: Connection) -> None:
         self._regular.discard(connection)
@@ -177,7 +180,7 @@ class Connections:
 
     async def close(self) -> None:
         if self._regular:
-            await asyncio.sleep(_LAST_WORDS)
+            await asyncio.sleep(_END_NOTICE_SECONDS)
         for connection in self._regular:
             connection.end_stream()
         self.server.pre_shutdown()
@@ -193,7 +196,7 @@ class Connections:
             self._timer = self._loop.call_later(self._patience / 4, self._sweep)
 
     def _sweep(self) -> None:
-        now = self._loop.time()
+        now = time.monotonic()
         for connection in (*self._regular, *self._spare):
             if connection.overdue(now, self._patience):
                 log.debug("Closing the stalled connection of %s", connection.address)

@@ -70,7 +70,7 @@ def _frame(event: Event[Any]) -> bytes:
 
 
 class _Stream:
-    """Moves events to a socket from callbacks, since waking a task for each would cost as much."""
+    """Writes events from callbacks, since waking a task would cost as much as the write."""
 
     def __init__(self, subscription: Subscription, exchange: Exchange, chunked: bool) -> None:
         self._subscription = subscription
@@ -79,12 +79,12 @@ class _Stream:
         self._chunked = chunked
         self._loop = asyncio.get_running_loop()
         self._finished: asyncio.Future[None] = self._loop.create_future()
-        self._planned = False
+        self._scheduled = False
 
     async def run(self) -> None:
         """Until the subscription has ended and all of it has been written."""
-        self._subscription.on_ready = self._connection.on_drain = self._plan
-        self._plan()
+        self._subscription.on_ready = self._connection.on_drain = self._schedule
+        self._schedule()
         try:
             while not (await asyncio.wait([self._finished], timeout=sse.HEARTBEAT_PERIOD))[0]:
                 if not self._connection.writing_paused:
@@ -94,14 +94,14 @@ class _Stream:
             self._subscription.on_ready = self._connection.on_drain = None
             self._finished.cancel()
 
-    def _plan(self) -> None:
+    def _schedule(self) -> None:
         # Not at once: the publisher is still at work, and what it adds goes in the same write.
-        if not self._planned:
-            self._planned = True
+        if not self._scheduled:
+            self._scheduled = True
             self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
-        self._planned = False
+        self._scheduled = False
         if self._connection.writing_paused or self._finished.done():
             return
         subscription, frames, size = self._subscription, [], 0
@@ -116,7 +116,7 @@ class _Stream:
             data = b"".join(frames)
             self._write(self._relocate(data) if self._relocate else data)
         if size >= _WRITE_BYTES:
-            self._plan()
+            self._schedule()
         elif subscription.ended is not None:
             self._finished.set_result(None)
 

@@ -5,6 +5,7 @@ import contextlib
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, cast
 
 from aiohttp import HttpVersion11, hdrs, web
@@ -26,7 +27,7 @@ JSON = "application/json"
 XML = "application/xml; charset=utf-8"
 
 #: On everything but pages. A browser runs none of it, and lets no other site embed it.
-_INERT = CIMultiDict(
+_SECURITY_HEADERS = CIMultiDict(
     {
         "Cache-Control": "no-cache",
         "X-Content-Type-Options": "nosniff",
@@ -39,7 +40,7 @@ _ENTITY_TAG = re.compile(r'(W/)?"?([^\s",]+)')
 
 
 def headers_for(content_type: str) -> CIMultiDict[str]:
-    headers = _INERT.copy()
+    headers = _SECURITY_HEADERS.copy()
     headers[hdrs.CONTENT_TYPE] = content_type
     return headers
 
@@ -53,24 +54,14 @@ def entity_tags(header: str, *, weak: bool) -> list[str]:
     return [tag for is_weak, tag in _ENTITY_TAG.findall(header) if weak or not is_weak]
 
 
+@dataclass(slots=True)
 class Exchange:
-    __slots__ = ("caller", "connection", "name", "node", "origin", "request")
-
-    def __init__(
-        self,
-        node: Node,
-        request: web.BaseRequest,
-        connection: Connection,
-        caller: Caller,
-        origin: str | None,
-        name: str,
-    ) -> None:
-        self.node = node
-        self.request = request
-        self.connection = connection
-        self.caller = caller
-        self.origin = origin  # of another site, which CORS has let in
-        self.name = name
+    node: Node
+    request: web.BaseRequest
+    connection: Connection
+    caller: Caller
+    origin: str | None  # of another site, which CORS has let in
+    name: str  # of the service
 
     @property
     def base_url(self) -> str:
@@ -113,7 +104,7 @@ class Exchange:
         return json.decode(body, self.node.limits.depth) if body else None
 
     async def begin(self, response: web.StreamResponse) -> None:
-        """Send the head of a response that goes on."""
+        """Send the head of a streamed response."""
         if self.origin is not None:
             response.headers.update(cors_headers(self.origin))
         await response.prepare(self.request)

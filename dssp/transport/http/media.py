@@ -52,7 +52,7 @@ async def _stream(
             return response
         await response.write(f"--{boundary}".encode() + _part(first, boundary))
         shown = first
-        with contextlib.suppress(Fault):  # the head has gone, so all that is left is to end
+        with contextlib.suppress(Fault):  # too late for an error status
             async for _ in changes:
                 while changes.take():
                     pass

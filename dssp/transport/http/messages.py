@@ -59,7 +59,7 @@ def _patch_fields(body: Any, depth: int) -> Any:
 
 
 def _operation(exchange: Exchange, message: str) -> Operation | None:
-    """The operation, if this node knows it. Only who may read a service learns what it lacks."""
+    """The operation, if this node knows it. Only a service's readers learn what it lacks."""
     service = exchange.node.names.get(exchange.name)
     operation = known_operation(service.type if service else None, Named(message))
     if service and operation and operation.verb.safe:

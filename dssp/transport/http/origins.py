@@ -62,7 +62,7 @@ class Origins:
         return origin
 
     def _names_this_node(self, host: str) -> bool:
-        """A stranger can point a DNS name at this node, and then be its origin; not an address."""
+        """Any address passes, but only known names, which keeps out DNS rebinding."""
         match = _HOST.fullmatch(host.lower())
         if match is None:
             return False

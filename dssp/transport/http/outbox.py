@@ -12,12 +12,12 @@ from ...core.events.subscription import Subscription
 from ...core.node.node import Node
 from .events import ending
 
-#: Frames sent before other tasks get a turn.
+#: Frames sent before other tasks get to run.
 _BURST = 64
 
 
 class Outbox:
-    """Answers go first, then the subscriptions take turns, so a camera delays no reply."""
+    """Answers go first, then each subscription in rotation, so a camera delays no reply."""
 
     def __init__(self, node: Node, socket: web.WebSocketResponse) -> None:
         self._node = node

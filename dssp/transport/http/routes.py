@@ -1,4 +1,4 @@
-"""The way in: every request is checked, identified and routed here, and every fault answered."""
+"""Checks, authenticates and routes every HTTP request, and turns faults into responses."""
 
 import logging
 from collections.abc import Awaitable, Callable, Mapping
@@ -64,11 +64,13 @@ class Router:
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = cast(Connection, request.protocol)
-        connection.silent_since = origin = None
+        connection.request_arrived()
+        origin = None
         try:
             origin = self._admit(request, connection)
             if self._access.has_file:
-                await self._look_up(request, connection)
+                token, certificate = bearer_token(request), connection.certificate
+                await self._access.look_up(connection.address, token=token, certificate=certificate)
             response = await self._route(request, connection, origin)
         except Fault as fault:
             response = self._refusal(request, fault)
@@ -85,7 +87,7 @@ class Router:
             response.headers.update(cors_headers(origin))
         if STAMP in request.headers and not response.prepared:
             response.headers[CLOCK] = clock_header()
-        # After a body that was not read, nobody knows where the next request begins.
+        # After a body that was not read, the start of the next request is unknown.
         if not request.content.is_eof():
             response.force_close()
         return response
@@ -98,11 +100,6 @@ class Router:
         except Fault as fault:
             raise self._access.refuse(fault, None, connection.address) from None
 
-    def _look_up(self, request: web.BaseRequest, connection: Connection) -> Awaitable[None]:
-        return self._access.look_up(
-            connection.address, token=bearer_token(request), certificate=connection.certificate
-        )
-
     def _identify(
         self, request: web.BaseRequest, connection: Connection, origin: str | None
     ) -> Caller:
@@ -111,8 +108,7 @@ class Router:
         caller = self._access.identify(
             connection.address, token=token, certificate=connection.certificate
         )
-        placed = not connection.spare or connection.take_place()
-        if not placed and (request.method, request.path) not in _URGENT:
+        if not connection.promote() and (request.method, request.path) not in _URGENT:
             problem = "this node has too many connections (limit connections)"
             fault = InsufficientResources(problem, retry_after=1)
             raise self._access.refuse(fault, None, connection.address)
@@ -155,11 +151,8 @@ class Router:
         return respond(self._soap.wsdl(exchange.name, exchange.base_url), XML)
 
     async def _post_soap(self, exchange: Exchange) -> web.StreamResponse:
-        request = exchange.request
-        body, content_type = (
-            await read_body(request, self._node),
-            request.headers[hdrs.CONTENT_TYPE],
-        )
+        body = await read_body(exchange.request, self._node)
+        content_type = exchange.request.headers[hdrs.CONTENT_TYPE]
         status, reply, fault = await self._soap.handle(
             exchange.name, body, content_type, exchange.call(), exchange.base_url
         )

@@ -6,6 +6,7 @@ import ipaddress
 import socket
 import ssl
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ...access import Access
 from ...core.node.node import Node
@@ -20,14 +21,12 @@ class ListenError(OSError):
     """The server cannot start. Its text is the one line to show."""
 
 
+@dataclass(frozen=True)
 class Server:
-    def __init__(
-        self, url: str, listener: asyncio.Server, connections: Connections, router: Router
-    ) -> None:
-        self.url = url
-        self._listener = listener
-        self._connections = connections
-        self._router = router
+    url: str
+    _listener: asyncio.Server
+    _connections: Connections
+    _router: Router
 
     async def close(self) -> None:
         """Stop the node first, so that each stream can tell its client why it ends."""

@@ -26,7 +26,6 @@ _CAPACITY = 64
 class _Session(NamedTuple):
     token: str
     expiry: Timer
-    connections: weakref.WeakSet[Connection]
 
 
 def bearer_token(request: web.BaseRequest) -> str | None:
@@ -39,6 +38,8 @@ class Sessions:
         self._node = node
         self._access = access
         self._open: dict[str, _Session] = {}
+        # The session that each connection's latest request came with.
+        self._used_by = weakref.WeakKeyDictionary[Connection, str]()
         # Browsers share a host's cookies between its ports, where other nodes may listen.
         self._cookie = f"dssp-{node.url.rpartition(':')[2].rstrip('/')}"
 
@@ -51,14 +52,13 @@ class Sessions:
     ) -> str | None:
         if not self._access.requires_credentials:
             return None
-        connection.sign_in = None
+        self._used_by.pop(connection, None)
         if (token := bearer_token(request)) is not None:
             return token
         key = request.cookies.get(self._cookie, "")
         if not cookie or key not in self._open:
             return None
-        connection.sign_in = key
-        self._open[key].connections.add(connection)
+        self._used_by[connection] = key
         return self._open[key].token
 
     async def serve(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
@@ -109,13 +109,13 @@ class Sessions:
             self._end(siblings[0])
         key = secrets.token_urlsafe(32)
         expiry = self._node.clock.call_later(_LIFETIME, lambda: self._end(key))
-        self._open[key] = _Session(token, expiry, weakref.WeakSet())
+        self._open[key] = _Session(token, expiry)
         return key
 
     def _end(self, key: str) -> None:
         """Its sockets and streams end with it, and so do their leases."""
         if session := self._open.pop(key, None):
             session.expiry.cancel()
-            for connection in list(session.connections):
-                if connection.sign_in == key:
+            for connection, used in list(self._used_by.items()):
+                if used == key:
                     connection.abort_stream()

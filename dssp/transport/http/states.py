@@ -62,13 +62,12 @@ async def read(exchange: Exchange) -> web.StreamResponse:
         if unchanged := await _wait(exchange, reading, form):
             return unchanged
         started, service = time.perf_counter(), exchange.node.endpoint(exchange.name)
-    if not isinstance(service, Host):
+    # A page depends on more than the revision, so it has no tag.
+    if form == "html" or not isinstance(service, Host):
         return await _render(exchange, service, reading, form)
     feed = service.feed
-    if form == "html":  # the page depends on more than the revision, so it has no tag
-        return await _render(exchange, service, reading, form)
     response: web.StreamResponse
-    if hdrs.IF_NONE_MATCH in request.headers and _is_held(request, feed, form):
+    if hdrs.IF_NONE_MATCH in request.headers and _client_has(request, feed, form):
         response = web.Response(status=304, headers=_validators(feed, form))
     elif reading.selects or reading.depth:
         validators = _validators(feed, form)  # now, since an XPath may outlast the revision
@@ -110,7 +109,7 @@ def _tag(feed: Feed, form: str) -> str:
     return feed.id if form == "json" else f"{feed.id}.{form}"
 
 
-def _is_held(request: web.BaseRequest, feed: Feed, form: str) -> bool:
+def _client_has(request: web.BaseRequest, feed: Feed, form: str) -> bool:
     tags = entity_tags(",".join(request.headers.getall(hdrs.IF_NONE_MATCH, ())), weak=True)
     return "*" in tags or _tag(feed, form) in tags
 
@@ -147,7 +146,7 @@ async def _wait(exchange: Exchange, reading: Reading, form: str) -> web.Response
                     if reading.after is not None:
                         news = (event.epoch, event.revision) != (first.epoch, reading.after)
                     elif hdrs.IF_NONE_MATCH in request.headers:
-                        news = event is not first or not _is_held(request, feed, form)
+                        news = event is not first or not _client_has(request, feed, form)
                     else:
                         news = event is not first
                     if news:
@@ -162,7 +161,7 @@ async def _wait(exchange: Exchange, reading: Reading, form: str) -> web.Response
 async def _render(
     exchange: Exchange, service: Endpoint, reading: Reading, form: str
 ) -> web.Response:
-    """What is not worth keeping: a part, a page, or the state of another node's service."""
+    """What is not worth caching: a part, a page, or the state of another node's service."""
     if reading.selects:
         return await _select(exchange, reading)
     state = await exchange.node.request(exchange.name, Get(), Call(exchange.caller))

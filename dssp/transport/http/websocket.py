@@ -1,12 +1,12 @@
 """`/:socket`: many subscriptions, requests and leases on one WebSocket."""
 
 import asyncio
-import contextlib
 import logging
 import secrets
 from collections.abc import Coroutine
 from typing import Annotated, Any
 
+import anyio
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from ...access import Caller
@@ -30,7 +30,7 @@ from ...core.node.node import Node
 from ...core.service.endpoint import known_operation
 from ..stamps import received
 from .exchange import Exchange
-from .holding import Holding
+from .lease import SocketLease
 from .outbox import Outbox
 from .problems import problem
 
@@ -38,8 +38,8 @@ log = logging.getLogger("dssp.http")
 
 _HEARTBEAT = 20.0
 _CLOSE_SECONDS = 0.2
-#: The calls in hand on one socket may hold this many times the largest body.
-_BODIES_IN_HAND = 4
+#: The unanswered calls on one socket may hold this many times the largest body.
+_PENDING_BODIES = 4
 
 Instant = Annotated[float | None, Field(finite=True, doc="A time that `clock` had reached")]
 
@@ -111,6 +111,8 @@ async def serve(exchange: Exchange) -> web.StreamResponse:
 
 
 class _Session:
+    """One socket. Each call has a plain asyncio task, as it runs a service's own handler."""
+
     def __init__(self, node: Node, caller: Caller, socket: web.WebSocketResponse) -> None:
         self._node = node
         self._caller = caller
@@ -118,27 +120,24 @@ class _Session:
         self._id = secrets.token_hex(8)
         self._outbox = Outbox(node, socket)
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._bytes_in_hand = 0
+        self._pending_bytes = 0
         self._last_write: dict[str, asyncio.Task[None]] = {}  # by service
-        self._holdings: dict[str, Holding] = {}  # by service, until the client lets go
+        self._leases: dict[str, SocketLease] = {}  # by service, until the client cancels
 
     async def run(self) -> None:
-        with contextlib.suppress(ConnectionError):
-            reader = asyncio.create_task(self._read())
-            writer = asyncio.create_task(self._outbox.run())
-            try:
-                done, _ = await asyncio.wait([reader, writer], return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()
-            finally:
-                reader.cancel()
-                writer.cancel()
-                await asyncio.gather(reader, writer, return_exceptions=True)
+        try:
+            async with anyio.create_task_group() as group:
+                group.start_soon(self._outbox.run)
+                await self._read()
+                group.cancel_scope.cancel()
+        except* ConnectionError:
+            pass
 
     async def close(self) -> None:
-        """Let go of the leases at once. Calls that have begun run to their end."""
+        """Release the leases at once. Calls that have begun run to their end."""
         self._outbox.close()
-        for holding in self._holdings.values():
-            holding.end("closed")
+        for lease in self._leases.values():
+            lease.end("closed")
         if self._socket.prepared:
             await self._socket.close(code=WSCloseCode.GOING_AWAY, drain=False)
         if self._tasks:
@@ -147,8 +146,8 @@ class _Session:
     async def _read(self) -> None:
         async for message in self._socket:
             if message.type in (WSMsgType.TEXT, WSMsgType.BINARY):
-                for holding in self._holdings.values():
-                    holding.hear()
+                for lease in self._leases.values():
+                    lease.hear()
                 self._receive(message.data)
                 await self._outbox.room()
                 await asyncio.sleep(0)  # frames that are already buffered would starve the node
@@ -188,8 +187,8 @@ class _Session:
 
     def _cancel(self, id: int) -> None:
         self._outbox.cancel(id)
-        for service in [name for name, holding in self._holdings.items() if holding.id == id]:
-            self._holdings.pop(service).end("closed")
+        for service in [name for name, lease in self._leases.items() if lease.id == id]:
+            self._leases.pop(service).end("closed")
 
     def _subscribe(self, frame: SubscribeFrame) -> None:
         options = replace(frame.options, since=frame.after) if frame.after else frame.options
@@ -201,14 +200,13 @@ class _Session:
         limits = self._node.limits
         if (
             len(self._tasks) >= limits.queue_length
-            or self._bytes_in_hand > _BODIES_IN_HAND * limits.body_bytes
+            or self._pending_bytes > _PENDING_BODIES * limits.body_bytes
         ):
             detail = "this connection has too many calls unanswered (limit queue_length)"
             raise InsufficientResources(detail, retry_after=1)
 
-    def _start(self, id: int, work: Coroutine[Any, Any, dict[str, Any]]) -> asyncio.Task[None]:
-        task = self._tasks[id] = asyncio.create_task(self._answer(id, work))
-        return task
+    def _start(self, id: int, work: Coroutine[Any, Any, dict[str, Any]]) -> None:
+        self._tasks[id] = asyncio.create_task(self._answer(id, work))
 
     async def _answer(self, id: int, work: Coroutine[Any, Any, dict[str, Any]]) -> None:
         try:
@@ -228,8 +226,8 @@ class _Session:
         stops = operation is not None and issubclass(operation.cls, Stop)
         if not (stops or is_emergency_stop(frame.service, message.name)):
             self._check_room()
-        holding = self._holdings.get(frame.service)
-        if holding and holding.ending and not (stops or (operation and operation.verb.safe)):
+        lease = self._leases.get(frame.service)
+        if lease and lease.ending and not (stops or (operation and operation.verb.safe)):
             # A link that stalled delivers its old commands when it comes back.
             raise Refused(f"the lease on {frame.service} has ended: cancel it, or take another")
         # Writes go straight to the service's queue, where a stop can overtake and cancel them.
@@ -238,15 +236,15 @@ class _Session:
         earlier = None if writes else self._last_write.get(frame.service)
         call = Call(
             self._caller,
-            holding.holder if holding else "",
+            lease.holder if lease else "",
             if_match=None if frame.if_match is None else [frame.if_match.strip('"')],
             key=frame.idempotency_key,
             stamp=self._stamp(frame.sent, frame.since),
         )
-        self._bytes_in_hand += size
-        task = self._start(frame.id, self._request(frame.service, message, call, earlier, size))
+        self._pending_bytes += size
+        self._start(frame.id, self._request(frame.service, message, call, earlier, size))
         if writes:
-            self._last_write[frame.service] = task
+            self._last_write[frame.service] = self._tasks[frame.id]
 
     def _stamp(self, sent: float | None, since: float | None = None) -> Stamp:
         """Frames come in order, so this connection's own stops end only what it sent before."""
@@ -268,25 +266,23 @@ class _Session:
                 await asyncio.wait([earlier])
             return {"result": await self._node.request(service, message, call)}
         finally:
-            self._bytes_in_hand -= size
+            self._pending_bytes -= size
             if self._last_write.get(service) is asyncio.current_task():
                 del self._last_write[service]
 
     def _lease(self, frame: LeaseFrame) -> None:
         self._check_room()
-        if (held := self._holdings.get(frame.service)) and held.ending is None:
+        if (held := self._leases.get(frame.service)) and held.ending is None:
             raise Refused(f"this connection already has a lease on {frame.service}")
         call = Call(self._caller, stamp=self._stamp(frame.sent))
-        holding = Holding(self._node, call, frame.id, frame.service, frame.priority)
-        self._holdings[frame.service] = holding
-        self._start(frame.id, self._hold(frame.service, holding))
+        lease = SocketLease(self._node, call, frame.id, frame.service, frame.priority)
+        self._leases[frame.service] = lease
+        self._start(frame.id, self._keep_lease(frame.service, lease))
 
-    async def _hold(self, service: str, holding: Holding) -> dict[str, Any]:
+    async def _keep_lease(self, service: str, lease: SocketLease) -> dict[str, Any]:
         try:
-            return await holding.run(
-                lambda: self._outbox.answer({"id": holding.id, "result": None})
-            )
+            return await lease.run(lambda: self._outbox.answer({"id": lease.id, "result": None}))
         except Fault:  # it was never granted
-            if self._holdings.get(service) is holding:
-                del self._holdings[service]
+            if self._leases.get(service) is lease:
+                del self._leases[service]
             raise

@@ -3,10 +3,10 @@
 import logging
 from typing import Any
 
-from dssp.access import Access, Caller
-from dssp.access.addresses import is_loopback
-from dssp.transport.zenoh.keys import LANES, Keys
-from dssp.transport.zenoh.settings import FleetError, Links, host_of, is_encrypted
+from ...access import Access, Caller
+from ...access.addresses import is_loopback
+from .keys import LANES, Keys
+from .settings import FleetError, Links, host_of, is_encrypted
 
 log = logging.getLogger("dssp.fleet")
 

@@ -1,7 +1,8 @@
 """Requests to one run of another node, and their replies.
 
 A query costs Zenoh a timer on a third thread and a closing message. So a quick call is a put, and
-its reply comes back on a "line": one standing query, whose replies reach nobody but its asker.
+is answered on the reply query ("line" on the wire): one query that stays open for many replies.
+Unlike a publication's, those reach nobody but its sender.
 """
 
 import asyncio
@@ -16,20 +17,20 @@ from typing import Any
 import msgspec
 import zenoh
 
-from dssp.core.model.call import Stamp
-from dssp.core.model.clock import instant
-from dssp.core.model.faults import Fault, Unauthorized, Unreachable
-from dssp.transport.far_clock import FarClock
-from dssp.transport.zenoh import frames
-from dssp.transport.zenoh.frames import Answer, Greeting, Request, Route, Stamped
-from dssp.transport.zenoh.keys import Lane
-from dssp.transport.zenoh.network import Network, on_loop
-from dssp.transport.zenoh.proof import Secret
+from ...core.model.call import Stamp
+from ...core.model.clock import instant
+from ...core.model.faults import Fault, Unauthorized, Unreachable
+from ..far_clock import FarClock
+from . import frames
+from .frames import Answer, Greeting, Request, Route, Stamped
+from .keys import Lane
+from .network import Network, on_loop
+from .proof import Secret
 
 Reply = tuple[Answer, bytes]
 _OnPart = Callable[[Answer, bytes], None]
 
-LINE_SECONDS = 45
+REPLY_QUERY_SECONDS = 45
 
 # Zenoh drops a quick call that its queue has no room for, so only this much may go unanswered.
 _QUICK_BYTES, _BYTES_PER_CALL = 64 * 1024, 512
@@ -91,8 +92,8 @@ class Channel:
         self._unanswered = 0
         self._queriers: dict[tuple[Lane, Lane], zenoh.Querier] = {}
         self._publisher: zenoh.Publisher | None = None
-        self._line: int | None = None  # the number of the query that stands
-        self._line_ends = -math.inf
+        self._line: int | None = None  # the id of the open reply query
+        self._reply_query_ends = -math.inf
         self._timer: asyncio.TimerHandle | None = None  # one for all calls, set for the first due
         self._due = math.inf
 
@@ -116,39 +117,32 @@ class Channel:
         return Stamped(since, began, far.sent, far.owner, far.sender, far.intent, far.void)
 
     async def open_line(self, timeout: float) -> None:
-        """Open the line, or renew it. Without one, every call is a query."""
+        """Open the reply query, or renew it. Without one, every call is a query."""
         if not self._has_room(b""):
             return
         with contextlib.suppress(Fault):
             await self.call(Request(action="line", route="quick"), b"", timeout)
 
-    def _line_ended(self, number: int) -> None:
+    def _reply_query_ended(self, number: int) -> None:
         if number == self._line:
-            self._line, self._line_ends = None, -math.inf
+            self._line, self._reply_query_ends = None, -math.inf
             for pending in self._pending.values():
                 if pending.request.route == "quick":
                     self._lose(pending.request.id)
 
     async def call(
-        self,
-        request: Request,
-        payload: bytes,
-        timeout: float,
-        on_part: _OnPart | None = None,
+        self, request: Request, payload: bytes, timeout: float, on_part: _OnPart | None = None
     ) -> Reply:
         """Send a request and wait for its last reply. Those before it go to `on_part`."""
-        header, proof = self._stamp(request, payload)
+        header, proof = self._sign(request, payload)
         self._pending[request.id] = pending = _Pending(request, proof, timeout, on_part)
         if pending.due < self._due:
             self._set_timer(pending.due)
         load = len(payload) + _BYTES_PER_CALL if request.route in ("quick", "ordered") else 0
         self._unanswered += load
         try:
-            if (
-                request.route == "quick"
-                and request.action == "send"
-                and pending.due < self._line_ends
-            ):
+            is_quick_call = request.route == "quick" and request.action == "send"
+            if is_quick_call and pending.due < self._reply_query_ends:
                 self._put(header, payload)
             else:
                 self._query(request, header, payload, timeout, awaited=True)
@@ -161,12 +155,12 @@ class Channel:
 
     def post(self, request: Request, payload: bytes) -> None:
         """Send a request now, in order with the calls that follow, and expect nothing of it."""
-        header, _ = self._stamp(request, payload)
+        header, _ = self._sign(request, payload)
         with contextlib.suppress(zenoh.ZError):
             self._query(request, header, payload, self._network.links.timeout, awaited=False)
 
-    def _stamp(self, request: Request, payload: bytes) -> tuple[bytes, bytes]:
-        """The attachment and the proof in it. A repeat keeps its first number and time."""
+    def _sign(self, request: Request, payload: bytes) -> tuple[bytes, bytes]:
+        """Number and sign a request, giving its attachment and proof. A retry keeps its number."""
         if request.route == "quick" and not self._has_room(payload):
             request.route = "ordered"
         if not request.id:
@@ -201,7 +195,7 @@ class Channel:
         session, key = self._bulk_path() if route in ("events", "bulk") else self._call_path()
         ended = self._lose
         if request.action == "line":
-            ended, timeout = self._line_ended, LINE_SECONDS
+            ended, timeout = self._reply_query_ended, REPLY_QUERY_SECONDS
         # Zenoh keeps a task for each query until its timeout, answered or not: it must be short.
         options = {**_QUALITY[route], "timeout": timeout + 1}
         handler = on_loop(self._receive, functools.partial(ended, number))
@@ -263,7 +257,7 @@ class Channel:
         elif not answer.more:
             if pending.request.action == "line":
                 self._line = answer.id  # now, since the end of the last one follows at once
-                self._line_ends = pending.due - pending.timeout + LINE_SECONDS
+                self._reply_query_ends = pending.due - pending.timeout + REPLY_QUERY_SECONDS
             pending.future.set_result((answer, payload))
         elif pending.on_part is not None:
             pending.parts += 1

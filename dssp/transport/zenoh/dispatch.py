@@ -1,19 +1,19 @@
-"""Requests from other nodes, handed to this node's services in time or not at all."""
+"""Requests from other nodes, handed to this node's services once, and only if still in time."""
 
-from dssp.access import Caller
-from dssp.codec import json
-from dssp.core.host.host import Host
-from dssp.core.model.call import Call, Stamp
-from dssp.core.model.clock import instant
-from dssp.core.model.faults import Fault, TooLarge
-from dssp.core.model.generic import Named
-from dssp.core.model.generic import Request as Message
-from dssp.core.model.messages import Command, Media
-from dssp.core.node.node import Node
-from dssp.transport.stamps import is_stop, received
-from dssp.transport.zenoh.exchange import Outcome, faulted
-from dssp.transport.zenoh.frames import Answer, Request
-from dssp.transport.zenoh.origins import Origins
+from ...access import Caller
+from ...codec import json
+from ...core.host.host import Host
+from ...core.model.call import Call, Stamp
+from ...core.model.clock import instant
+from ...core.model.faults import Fault, TooLarge
+from ...core.model.generic import Named
+from ...core.model.generic import Request as Message
+from ...core.model.messages import Command, Media
+from ...core.node.node import Node
+from ..stamps import is_stop, received
+from .duplicates import Origins
+from .exchange import Outcome, faulted
+from .frames import Answer, Request
 
 
 class Dispatcher:

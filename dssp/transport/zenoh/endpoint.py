@@ -3,20 +3,20 @@
 from typing import Any
 from urllib.parse import quote
 
-from dssp.access import Caller
-from dssp.codec import json
-from dssp.core.events.subscription import Subscription
-from dssp.core.model.call import DEFAULT_TIMEOUT, Call
-from dssp.core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from dssp.core.model.generic import Named, WatchOptions
-from dssp.core.model.generic import Request as Message
-from dssp.core.model.messages import Command, Media
-from dssp.core.service.contract import Operation, ServiceType
-from dssp.core.service.endpoint import Endpoint, known_operation
-from dssp.transport.replies import load_reply
-from dssp.transport.stamps import is_stop
-from dssp.transport.zenoh.frames import Answer, Request, Route
-from dssp.transport.zenoh.transport import Transport
+from ...access import Caller
+from ...codec import json
+from ...core.events.subscription import Subscription
+from ...core.model.call import DEFAULT_TIMEOUT, Call
+from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
+from ...core.model.generic import Named, WatchOptions
+from ...core.model.generic import Request as Message
+from ...core.model.messages import Command, Media
+from ...core.service.contract import Operation, ServiceType
+from ...core.service.endpoint import Endpoint, known_operation
+from ..replies import load_reply
+from ..stamps import is_stop
+from .frames import Answer, Request, Route
+from .transport import Transport
 
 _QUICK_REPLY_BYTES = 1024  # larger ones stay off the link that stop commands use
 

@@ -1,15 +1,16 @@
 """One request that this node has been sent, and the way to answer it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import zenoh
 
-from dssp.core.model.clock import instant
-from dssp.core.model.faults import Fault
-from dssp.transport.zenoh import frames
-from dssp.transport.zenoh.frames import Answer, Request
-from dssp.transport.zenoh.network import Network
-from dssp.transport.zenoh.proof import Secret
+from ...core.model.clock import instant
+from ...core.model.faults import Fault
+from . import frames
+from .frames import Answer, Request
+from .network import Network
+from .proof import Secret
 
 Outcome = tuple[Answer, bytes]
 
@@ -19,39 +20,29 @@ def faulted(fault: Fault) -> Outcome:
 
 
 def _has_given_up(request: Request) -> bool:
-    """Pictures that nobody waits for any more must not queue up in front of those they do."""
+    """Whether the caller has timed out. Its reply would only delay those that are wanted."""
     if request.sent is None or request.timeout is None or request.attempt:
         return False
     return instant() > request.sent + request.timeout + 1
 
 
+@dataclass(slots=True)
 class Exchange:
-    __slots__ = (
-        "_network",
-        "_parts",
-        "_stands",
-        "node",
-        "proof",
-        "query",
-        "request",
-        "secret",
-        "trusted",
-    )
+    """The server fills this in as it reads and checks the request, and may reply at any point."""
 
-    def __init__(self, network: Network, query: zenoh.Query | None) -> None:
-        """A request that came as a put has no `query` until it is told to `use` a line."""
-        self._network, self.query = network, query
-        self._parts = 0
-        self._stands = False
-        self.request = Request()
-        self.node = ""  # whose threads carry the replies: all plain clients share one
-        self.secret: Secret | None = None
-        self.proof = b""
-        self.trusted = False  # to have asked in a way that cannot hold up the event loop
+    _network: Network
+    query: zenoh.Query | None  # a put has none until it is told to `use` a reply query
+    request: Request = field(default_factory=Request)
+    node: str = ""  # whose threads carry the replies: all plain clients share one
+    secret: Secret | None = None
+    proof: bytes = b""
+    trusted: bool = False  # to have asked in a way that cannot hold up the event loop
+    _parts: int = 0
+    _stays_open: bool = False
 
-    def use(self, line: zenoh.Query) -> None:
-        """Answer on a query that stands afterwards, for as long as anything refers to it."""
-        self.query, self._stands = line, True
+    def use(self, reply_query: zenoh.Query) -> None:
+        """Answer on a query that stays open afterwards, for as long as anything refers to it."""
+        self.query, self._stays_open = reply_query, True
 
     def reply(
         self, answer: Answer, payload: bytes, sent: Callable[[], object] | None = None
@@ -65,7 +56,7 @@ class Exchange:
         header = frames.encode_header(answer)
         if self.secret is not None:
             header += b"\n" + self.secret.seal(self.proof, header, payload)
-        route, ends = request.route, not (answer.more or self._stands)
+        route, ends = request.route, not (answer.more or self._stays_open)
 
         def send() -> None:
             try:

@@ -1,7 +1,7 @@
 """The events of this node's services, on their way to the nodes that follow them.
 
-A follower collects them as the replies to a query, so they reach nobody but the one who was
-allowed to ask. Each query carries a bounded amount. Between two, events wait in an ordinary
+A follower long-polls: the events are the replies to its query, so they reach only the node that
+was allowed to ask. Each poll carries a bounded amount. Between two, events wait in an ordinary
 subscription, whose queue overflows into a resync: a stalled follower holds up nothing.
 """
 
@@ -10,19 +10,19 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from dssp.access import Caller
-from dssp.codec import json
-from dssp.core.events.event import Event
-from dssp.core.events.subscription import Subscription
-from dssp.core.model.call import Call
-from dssp.core.model.generic import WatchOptions
-from dssp.core.node.node import Node
-from dssp.transport.zenoh.exchange import Exchange
-from dssp.transport.zenoh.frames import TURN_SECONDS, Answer, Following
+from ...access import Caller
+from ...codec import json
+from ...core.events.event import Event
+from ...core.events.subscription import Subscription
+from ...core.model.call import Call
+from ...core.model.generic import WatchOptions
+from ...core.node.node import Node
+from .exchange import Exchange
+from .frames import POLL_SECONDS, Answer, Following
 
-_TURN_BYTES = 256 * 1024
+_POLL_BYTES = 256 * 1024
 _REPLY_BYTES = 32 * 1024
-_LINGER_SECONDS = 3 * TURN_SECONDS
+_LINGER_SECONDS = 3 * POLL_SECONDS
 
 _Key = tuple[str, str, str, str]  # credential, origin, service, the follower's own id
 
@@ -44,7 +44,7 @@ class _Follower:
         self.last = subscription.options.since  # the id of the last event sent
         self._subscription, self._gone = subscription, gone
         self._loop = node.loop
-        self._turn: Exchange | None = None
+        self._poll: Exchange | None = None
         self._credit = 0
         self._busy = False  # a reply is due to be made, or on its way
         self._timer = self._loop.call_later(_LINGER_SECONDS, self.close)
@@ -52,23 +52,23 @@ class _Follower:
         subscription.on_end.append(caller.on_revoke(self.close))
 
     def collect(self, exchange: Exchange, *, is_new: bool) -> None:
-        self._end_turn()
-        self._turn, self._credit = exchange, _TURN_BYTES
+        self._end_poll()
+        self._poll, self._credit = exchange, _POLL_BYTES
         self._timer.cancel()
-        self._timer = self._loop.call_later(TURN_SECONDS, self._end_turn)
+        self._timer = self._loop.call_later(POLL_SECONDS, self._end_poll)
         if is_new:
-            self._send(even_nothing=True)  # so that the follower knows that it is up to date
+            self._send(even_if_empty=True)  # so that the follower knows that it is up to date
         else:
             self._wake()
 
     def _wake(self) -> None:
-        if not self._busy and self._turn is not None:
+        if not self._busy and self._poll is not None:
             self._busy = True
             self._loop.call_soon(self._send)  # whatever else changes meanwhile shares the reply
 
-    def _send(self, *, even_nothing: bool = False) -> None:
+    def _send(self, *, even_if_empty: bool = False) -> None:
         self._busy = False
-        if self._turn is None:
+        if self._poll is None:
             return
         events, size = [], 0
         while size < _REPLY_BYTES and (event := self._subscription.take()) is not None:
@@ -81,29 +81,29 @@ class _Follower:
             self._reply(events, None if self._safety.closing else self._subscription.ended)
             self.close()
         elif self._credit <= 0:
-            self._end_turn(events)
-        elif events or even_nothing:
+            self._end_poll(events)
+        elif events or even_if_empty:
             self._busy = True
             self._reply(events, more=True)
 
     def _reply(self, events: list[bytes], ended: str | None = None, *, more: bool = False) -> None:
-        assert self._turn is not None
+        assert self._poll is not None
         feed = self._subscription.feed
         head = json.encode({"epoch": feed.epoch, "ended": ended})[:-1]
         payload = b'%s,"events":[%s]}' % (head, b",".join(events))
         sent = functools.partial(self._loop.call_soon_threadsafe, self._send) if more else None
-        self._turn.reply(Answer(at=(feed.epoch, feed.revision), more=more), payload, sent)
+        self._poll.reply(Answer(at=(feed.epoch, feed.revision), more=more), payload, sent)
         if not more:
-            self._turn = None
+            self._poll = None
 
-    def _end_turn(self, events: list[bytes] | None = None) -> None:
-        if self._turn is not None:
+    def _end_poll(self, events: list[bytes] | None = None) -> None:
+        if self._poll is not None:
             self._reply(events or [])
             self._timer.cancel()
             self._timer = self._loop.call_later(_LINGER_SECONDS, self.close)
 
     def close(self) -> None:
-        self._end_turn()
+        self._end_poll()
         self._timer.cancel()
         self._subscription.close()
         self._gone()

@@ -1,4 +1,4 @@
-"""The JSON headers that ride as the attachments of a query and of its replies."""
+"""The JSON headers that are the attachments of a query and of its replies."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -45,7 +45,7 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     if_match: Sequence[str] | None = None
     idempotency_key: str | None = None
     via: Sequence[str] = ()
-    caller: tuple[str, Any] | None = None  # the name and rights of whom the sender acts for
+    caller: tuple[str, Any] | None = None  # the name and rights that the sender acts with
 
 
 class Answer(msgspec.Struct, omit_defaults=True, gc=False):
@@ -85,7 +85,7 @@ class Events(msgspec.Struct):
     ended: str | None = None
 
 
-TURN_SECONDS = 5.0  # the longest that a "collect" stays open
+POLL_SECONDS = 5.0  # the longest that a "collect" stays open
 
 encode_header = msgspec.json.Encoder().encode
 decode_request = msgspec.json.Decoder(Request).decode

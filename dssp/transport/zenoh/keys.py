@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import quote, unquote
 
-Lane = Literal["@call", "@bulk"]
+Lane = Literal["@call", "@bulk"]  # a node's two sessions: for commands, and for what is large
 LANES: tuple[Lane, ...] = ("@call", "@bulk")
 
 
@@ -19,7 +19,7 @@ class Keys:
         return f"dssp/{self.fleet}/{node}/**"
 
     def requests(self, node: str, lane: Lane, run: str, certificate: str | None = None) -> str:
-        """Where one run of a node takes requests, so that neither its twin nor its heir does."""
+        """Where one run of a node takes requests, so that no other run of that name gets them."""
         key = f"dssp/{self.fleet}/{node}/{lane}/{run}"
         return key if certificate is None else f"{key}/{quote(certificate, safe='')}"
 

@@ -19,12 +19,12 @@ from typing import Any
 import zenoh
 from zenoh.handlers import Callback
 
-from dssp.access import Access
-from dssp.transport.zenoh.admission import access_control, check_exposure
-from dssp.transport.zenoh.frames import Route
-from dssp.transport.zenoh.keys import Keys, Lane
-from dssp.transport.zenoh.sender import Sender
-from dssp.transport.zenoh.settings import FleetError, Links, configuration
+from ...access import Access
+from .admission import access_control, check_exposure
+from .frames import Route
+from .keys import Keys, Lane
+from .sender import Sender
+from .settings import FleetError, Links, configuration
 
 log = logging.getLogger("dssp.fleet")
 
@@ -54,7 +54,7 @@ class Network:
         self._waiting_calls = 0
         self._started = time.monotonic()
         self._dialling: asyncio.Task[None] | None = None
-        self._closing = asyncio.Event()
+        self._closing = False
         self.failure: asyncio.Future[FleetError] = asyncio.get_running_loop().create_future()
 
     async def open(self, opened: Callable[[Lane, zenoh.Session], None]) -> None:
@@ -75,7 +75,7 @@ class Network:
         # A client reconnects by itself, but only once it has been connected.
         told = False
         for lane, links in plans.items():
-            while lane not in self.sessions and not self._closing.is_set():
+            while lane not in self.sessions and not self._closing:
                 try:
                     self.sessions[lane] = await asyncio.to_thread(self._open, links)
                 except FleetError:
@@ -138,9 +138,9 @@ class Network:
         self._waiting_calls -= 1
 
     async def close(self) -> None:
-        self._closing.set()
+        self._closing = True
         if self._dialling is not None:
-            await self._dialling
+            await self._dialling  # cancelled, it would leak the session that its thread is opening
         await asyncio.to_thread(self._close, list(self._senders.values()))
 
     def _close(self, senders: list[Sender]) -> None:

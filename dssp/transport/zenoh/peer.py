@@ -6,19 +6,21 @@ import logging
 import time
 from collections.abc import Callable
 
-from dssp.core.model.faults import Fault, Unreachable
-from dssp.core.safety.safety import Safety
-from dssp.transport.zenoh.channel import LINE_SECONDS, Channel, Lost, Reply
-from dssp.transport.zenoh.frames import Request
-from dssp.transport.zenoh.network import Network
+from ...core.model.faults import Fault, Unreachable
+from ...core.safety.safety import Safety
+from .channel import REPLY_QUERY_SECONDS, Channel, Lost, Reply
+from .frames import Request
+from .network import Network
 
 log = logging.getLogger("dssp.fleet")
 
-_RENEW_SECONDS = LINE_SECONDS / 3  # by when drift may have taken 15 ms from a command's time
+_RENEW_SECONDS = REPLY_QUERY_SECONDS / 3  # by when drift may have taken 15 ms from a command's time
 _GREET_AGAIN_SECONDS = 0.25
 
 
 class Peer:
+    """`channel` is set while a run of the node is in sight and has answered a greeting."""
+
     def __init__(self, network: Network, safety: Safety, name: str, is_member: bool) -> None:
         self.name = name
         self.is_member = is_member  # of this node's manifest
@@ -26,7 +28,7 @@ class Peer:
         self.channel: Channel | None = None
         self.listeners: list[Callable[[], None]] = []
         self._network, self._safety = network, safety
-        self._runs: list[str] = []  # more than one while a restart overlaps, or for a twin
+        self._runs: list[str] = []  # several while a restart overlaps, or if nodes share a name
         self._task: asyncio.Task[None] | None = None
         self._up = asyncio.Event()
         self._was_lost = False
@@ -38,15 +40,15 @@ class Peer:
     def absence(self) -> str:
         return f'node "{self.name}" is unreachable: {self._why_not}'
 
-    def is_twin(self, run: str) -> bool:
-        """Only a run that has answered, and so shown the token, can hold the name."""
+    def is_duplicate(self, run: str) -> bool:
+        """Whether another run holds the name, which takes answering, and so the token."""
         return self.is_member and self.channel is not None and run != self.channel.run
 
     def appeared(self, run: str) -> None:
         if run not in self._runs:
             self._runs.append(run)
             if len(self._runs) == 1:
-                self._task = asyncio.create_task(self._keep())
+                self._task = asyncio.create_task(self._stay_connected())
 
     def vanished(self, run: str) -> None:
         if run not in self._runs:
@@ -62,7 +64,7 @@ class Peer:
                 log.warning("%s", self.absence)
         self._leave()
         if self._runs:
-            self._task = asyncio.create_task(self._keep())
+            self._task = asyncio.create_task(self._stay_connected())
 
     async def close(self) -> None:
         self._leave()
@@ -91,7 +93,7 @@ class Peer:
             log.error("%s", self.absence)
             self._tell_listeners()
 
-    async def _keep(self) -> None:
+    async def _stay_connected(self) -> None:
         # The first greeting can come before the route to a node that has just appeared.
         timeout = _GREET_AGAIN_SECONDS
         while True:
@@ -135,7 +137,7 @@ class Peer:
         return self.channel
 
     async def call(self, request: Request, payload: bytes, timeout: float, *, again: bool) -> Reply:
-        """Make a request; and `again`, if the link fails and returns within the timeout.
+        """Make a request. With `again`, retry if the link fails and returns within the timeout.
 
         Only the same run is asked again, since another would not know that it is a repeat.
         """
@@ -151,7 +153,7 @@ class Peer:
                     raise
                 try:
                     async with asyncio.timeout(deadline - time.monotonic()):
-                        await asyncio.sleep(0.02)  # a query's end is heard before its node's
+                        await asyncio.sleep(0.02)  # a query ends before its node is seen to go
                         channel = await self.reachable()
                 except TimeoutError:
                     raise lost from None

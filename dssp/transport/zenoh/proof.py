@@ -1,4 +1,4 @@
-"""Proof of a token that does not show it, after SCRAM (RFC 5802, section 3).
+"""Proves knowledge of a token without sending it, in the manner of SCRAM (RFC 5802, section 3).
 
 Any peer may declare a queryable and so be sent our requests, which rules out a bearer token.
 """
@@ -69,14 +69,14 @@ class Seen:
 
     def __init__(self, window: float) -> None:
         self._window = window
-        self._turned = float("-inf")
+        self._rotated = float("-inf")
         self._recent: set[bytes] = set()
         self._older: set[bytes] = set()
 
     def add(self, proof: bytes, now: float) -> bool:
         """Remember a proof, and say whether it is new."""
-        if now - self._turned > self._window:
-            self._older, self._recent, self._turned = self._recent, set(), now
+        if now - self._rotated > self._window:
+            self._older, self._recent, self._rotated = self._recent, set(), now
         mark = bytes.fromhex(proof.decode())[-12:]  # hex has many spellings of the same bytes
         if mark in self._recent or mark in self._older:
             return False

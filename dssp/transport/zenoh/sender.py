@@ -18,18 +18,16 @@ class Sender:
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
-        self._backlog = 0
 
     def submit(self, job: Callable[[], object]) -> None:
         with self._lock:
-            self._backlog += 1
             self._jobs.put(job)
             if self._thread is None:
                 self._thread = threading.Thread(target=self._work, name=self._name, daemon=True)
                 self._thread.start()
 
     def finish(self) -> threading.Thread | None:
-        """The thread, which now ends as soon as it has no more work."""
+        """Tell the thread to end as soon as it has no more work, and return it."""
         with self._lock:
             self._jobs.put(None)
             return self._thread
@@ -42,10 +40,9 @@ class Sender:
                 job = None
             if job is not None:
                 self._run(job)
+                continue
             with self._lock:
-                if job is not None:
-                    self._backlog -= 1
-                elif not self._backlog:
+                if self._jobs.empty():
                     self._thread = None
                     return
 

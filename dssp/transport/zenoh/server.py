@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 import zenoh
 
-from dssp.access import Caller
-from dssp.core.host.host import Host
-from dssp.core.model.clock import instant
-from dssp.core.model.faults import (
+from ...access import Caller
+from ...core.host.host import Host
+from ...core.model.clock import instant
+from ...core.model.faults import (
     Fault,
     InvalidValue,
     Refused,
@@ -19,17 +19,17 @@ from dssp.core.model.faults import (
     Unauthorized,
     Unreachable,
 )
-from dssp.core.node.node import Node
-from dssp.transport.far_clock import clock_id
-from dssp.transport.zenoh import frames
-from dssp.transport.zenoh.admission import identify_unsigned
-from dssp.transport.zenoh.dispatch import Dispatcher
-from dssp.transport.zenoh.exchange import Exchange, faulted
-from dssp.transport.zenoh.followers import Followers
-from dssp.transport.zenoh.frames import Answer, Following, Greeting, Request
-from dssp.transport.zenoh.keys import certificate_in
-from dssp.transport.zenoh.network import Network
-from dssp.transport.zenoh.proof import Secret, Seen
+from ...core.node.node import Node
+from ..far_clock import clock_id
+from . import frames
+from .admission import identify_unsigned
+from .dispatch import Dispatcher
+from .exchange import Exchange, faulted
+from .followers import Followers
+from .frames import Answer, Following, Greeting, Request
+from .keys import certificate_in
+from .network import Network
+from .proof import Secret, Seen
 
 log = logging.getLogger("dssp.fleet")
 
@@ -38,15 +38,18 @@ _HEADER_BYTES = 64 * 1024
 
 
 class Server:
-    def __init__(self, node: Node, network: Network) -> None:
+    def __init__(
+        self, node: Node, network: Network, is_duplicate: Callable[[str, str], bool]
+    ) -> None:
         self.present: dict[str, str] = {}  # the name of every node in sight, by NODE/RUN
         self.expected: set[str] = set()  # the services that this node is about to start
-        self.is_twin: Callable[[str, str], bool] = lambda node, run: False
         self.on_estop: Callable[[str, bytes, Caller], Awaitable[None]] | None = None
         self._node, self._network, self._access = node, network, network.access
         self._dispatcher, self._followers = Dispatcher(node), Followers(node)
+        self._is_duplicate = is_duplicate
         self._seen = Seen(_PROOF_SECONDS + 1)
-        self._lines: dict[tuple[str, str], tuple[zenoh.Query, Caller]] = {}  # by origin and name
+        # By origin and caller. `channel` explains them.
+        self._reply_queries: dict[tuple[str, str], tuple[zenoh.Query, Caller]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def receive(self, message: zenoh.Query | zenoh.Sample) -> None:
@@ -63,18 +66,19 @@ class Server:
                 exchange.reply(Answer(), self._greeting(request, payload))
                 return
             caller = self._identify(exchange, message)
-            if exchange.query is None and (line := self._lines.get((request.origin, caller.name))):
-                exchange.use(line[0])
-            if exchange.query is not None:  # or else its sender hears that its line has ended
+            key = request.origin, caller.name
+            if exchange.query is None and (opened := self._reply_queries.get(key)):
+                exchange.use(opened[0])
+            if exchange.query is not None:  # or else its sender hears that the reply query ended
                 self._serve(exchange, exchange.query, payload, caller)
         except Fault as fault:
             if exchange.query is None and isinstance(fault, Unauthorized):
-                self._use_revoked_line(exchange)
+                self._use_revoked_query(exchange)
             exchange.reply(*faulted(fault))
 
-    def _use_revoked_line(self, exchange: Exchange) -> None:
-        """Tell a revoked node why its put fails. On a good line, a stranger could fail calls."""
-        for (origin, _), (query, holder) in self._lines.items():
+    def _use_revoked_query(self, exchange: Exchange) -> None:
+        """Tell a revoked node why its put fails. Otherwise a stranger could fail its calls."""
+        for (origin, _), (query, holder) in self._reply_queries.items():
             if origin == exchange.request.origin and holder.revoked:
                 exchange.use(query)
 
@@ -91,17 +95,16 @@ class Server:
         elif exchange.node:
             exchange.use(query)
             exchange.reply(Answer(), b"")
-            self._lines[request.origin, caller.name] = query, caller
+            self._reply_queries[request.origin, caller.name] = query, caller
         else:
-            raise Refused("only a node has a line")
+            raise Refused("only a node has a reply query")
 
     def _verify(self, exchange: Exchange, proof: bytes, header: bytes, payload: bytes) -> None:
         request, now = exchange.request, instant()
         secret = Secret.recover(proof, header, payload, self._access.digests())
         if secret is None:
-            raise self._access.refuse(
-                Unauthorized("this node does not know that token"), None, None
-            )
+            refusal = Unauthorized("this node does not know that token")
+            raise self._access.refuse(refusal, None, None)
         exchange.secret, exchange.proof = secret, proof
         if request.action == "hello":
             return
@@ -125,8 +128,8 @@ class Server:
     def _greeting(self, request: Request, zid: bytes) -> bytes:
         node, _, run = request.origin.partition("/")
         network = self._network
-        greeting = Greeting(frames.VERSION, network.run, network.uptime, self.is_twin(node, run))
-        greeting.clock = clock_id()
+        taken = self._is_duplicate(node, run)
+        greeting = Greeting(frames.VERSION, network.run, network.uptime, taken, clock=clock_id())
         if names := self._access.common_names():
             # Only a hint: it is Zenoh's access control that holds a caller to its certificate.
             links = network.sessions["@call"].info.links()
@@ -175,14 +178,18 @@ class Server:
             self._host(exchange.request)
         self._followers.handle(exchange, following, caller)
 
+    def appeared(self, node: str, run: str) -> None:
+        self.present[f"{node}/{run}"] = node
+
     def lost(self, origin: str) -> None:
         self.present.pop(origin, None)
-        self._lines = {key: line for key, line in self._lines.items() if key[0] != origin}
+        for key in [key for key in self._reply_queries if key[0] == origin]:
+            del self._reply_queries[key]
         self._dispatcher.lost(origin)
 
     async def close(self) -> None:
         self._followers.close()
-        self._lines.clear()
+        self._reply_queries.clear()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)

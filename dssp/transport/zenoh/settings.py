@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dssp.access import Tls
+from ...access import Tls
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}")
 _ENDPOINT = re.compile(
@@ -65,7 +65,7 @@ class Links:
 
 
 def configuration(links: Links, tls: Tls | None = None) -> dict[str, Any]:
-    """Zenoh's settings, none of which is left to its habit of finding whoever is near."""
+    """Zenoh's settings, with discovery off unless the links ask for it."""
     timeout_ms = max(round(links.timeout * 1000), 100)
     return {
         "mode": links.mode,

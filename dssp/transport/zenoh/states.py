@@ -7,20 +7,20 @@ from typing import Any
 
 import zenoh
 
-from dssp.codec import json
-from dssp.core.events.subscription import Subscription
-from dssp.core.host.host import Host
-from dssp.core.model.faults import Fault
-from dssp.core.node.node import Node
-from dssp.transport.zenoh.admission import identify_unsigned, is_open_to_all
-from dssp.transport.zenoh.keys import service_in
-from dssp.transport.zenoh.network import Network, on_loop
+from ...codec import json
+from ...core.events.subscription import Subscription
+from ...core.host.host import Host
+from ...core.model.faults import Fault
+from ...core.node.node import Node
+from .admission import identify_unsigned, is_open_to_all
+from .keys import service_in
+from .network import Network, on_loop
 
 _JSON = zenoh.Encoding.APPLICATION_JSON
 
 
 class _Publication:
-    """While anyone subscribes, the latest state whenever the one before has been sent."""
+    """While anyone subscribes, publishes the latest state once the one before has been sent."""
 
     def __init__(self, host: Host, network: Network, session: zenoh.Session) -> None:
         self._host = host
@@ -116,11 +116,8 @@ class States:
                 if host.spec.listed and wanted.intersects(key):
                     self._node.authorize(caller, host.name, "GET", "Get")
                     state, revision = json.encode_state(host.feed), host.feed.id
-                    replies.append(
-                        functools.partial(
-                            query.reply, key, state, encoding=_JSON, attachment=revision
-                        )
-                    )
+                    reply = functools.partial(query.reply, key, state, encoding=_JSON)
+                    replies.append(functools.partial(reply, attachment=revision))
         except Fault as fault:
             problem = json.encode(fault.to_json())
             replies.append(functools.partial(query.reply_err, problem, encoding=_JSON))

@@ -7,28 +7,27 @@ from typing import Any
 
 import msgspec
 
-from dssp.core.events.feed import Mirror
-from dssp.core.events.subscription import Subscription
-from dssp.core.model.faults import (
+from ...core.events.feed import Mirror
+from ...core.events.subscription import Subscription
+from ...core.model.faults import (
     Fault,
     InsufficientResources,
     ServiceFailed,
     UnknownService,
     Unreachable,
 )
-from dssp.core.model.generic import WatchOptions
-from dssp.core.model.shapes import JSON
-from dssp.core.node.node import Node
-from dssp.core.service.contract import ServiceType
-from dssp.transport.zenoh.channel import Channel
-from dssp.transport.zenoh.frames import TURN_SECONDS, Action, Answer, Events, Following, Request
-from dssp.transport.zenoh.peer import Peer
+from ...core.model.generic import WatchOptions
+from ...core.model.shapes import JSON
+from ...core.node.node import Node
+from ...core.service.contract import ServiceType
+from .channel import Channel
+from .frames import POLL_SECONDS, Action, Answer, Events, Following, Request
+from .peer import Peer
 
 _AGAIN_SECONDS = 0.1
-_TURN_TIMEOUT = TURN_SECONDS + 55  # the largest state over a poor link
+_POLL_TIMEOUT = POLL_SECONDS + 55  # the largest state over a poor link
 _decode_events = msgspec.json.Decoder(Events).decode
 _ids = itertools.count(1)
-
 
 Position = tuple[str, int]  # an epoch and a revision
 
@@ -51,7 +50,7 @@ class _Mirror(Mirror):
 
 
 class Stream:
-    """A new subscriber is held back until the mirror has reached all that its node was told of.
+    """A new subscriber is held back until the mirror has every revision that replies reported.
 
     Otherwise a watch begun after a command could start from the state before that command.
     """
@@ -62,7 +61,7 @@ class Stream:
         self._subscriptions: set[Subscription] = set()
         self._following = Following()
         self._at: Position | None = None  # of the last event taken
-        self._told: Position | None = None  # the latest that a reply has told of
+        self._reported: Position | None = None  # the latest in any reply
         self._held: dict[Subscription, tuple[_Mirror, Position | None]] = {}
         self._task: asyncio.Task[None] | None = None
 
@@ -76,7 +75,7 @@ class Stream:
             raise
         self._subscriptions.add(subscription)
         subscription.on_end.append(lambda: self._unsubscribed(subscription))
-        self._held[subscription] = mirror, self._told
+        self._held[subscription] = mirror, self._reported
         if kind not in self._mirrors:
             self._mirrors[kind] = mirror
             self._restart()
@@ -84,8 +83,8 @@ class Stream:
         return subscription
 
     def reached(self, at: Position) -> None:
-        if self._told is None or at[0] != self._told[0] or at[1] > self._told[1]:
-            self._told = at
+        if self._reported is None or at[0] != self._reported[0] or at[1] > self._reported[1]:
+            self._reported = at
 
     def _restart(self) -> None:
         """Start from the whole state, as it is before any write that the caller makes next."""
@@ -108,13 +107,13 @@ class Stream:
 
     def _link_changed(self) -> None:
         self._following.catching_up = True
-        self._await(None)
+        self._hold_until(None)
 
     async def _collect(self) -> None:
         while self._task is asyncio.current_task():  # which a last reply may have replaced
             channel = await self._peer.reachable()
             try:
-                await self._take_turn(channel)
+                await self._poll(channel)
             except (Unreachable, InsufficientResources):
                 self._following.catching_up = True
                 await asyncio.sleep(_AGAIN_SECONDS)
@@ -123,11 +122,11 @@ class Stream:
             except Fault as fault:
                 self.close("failed", fault)
 
-    async def _take_turn(self, channel: Channel) -> None:
+    async def _poll(self, channel: Channel) -> None:
         self._following.since = self._at and f"{self._at[0]}-{self._at[1]}"
         request = Request(self._service, action="collect", route="events")
         body = msgspec.json.encode(self._following)
-        self._take(*await channel.call(request, body, _TURN_TIMEOUT, self._take))
+        self._take(*await channel.call(request, body, _POLL_TIMEOUT, self._take))
 
     def _take(self, answer: Answer, payload: bytes) -> None:
         try:
@@ -135,7 +134,7 @@ class Stream:
             if self._following.catching_up and answer.at is not None:
                 self._following.catching_up = False
                 if self._at is not None:
-                    self._await(answer.at)
+                    self._hold_until(answer.at)
             for document in batch.events:
                 if not self._apply(document, batch.epoch):
                     self._restart()
@@ -148,9 +147,9 @@ class Stream:
         if batch.ended == "dropped":
             self.close("dropped")
 
-    def _await(self, at: Position | None) -> None:
-        """After a break, what was told before it no longer says how far behind the mirror is."""
-        self._told = at
+    def _hold_until(self, at: Position | None) -> None:
+        """Set what held subscribers wait for, since a break voids the revisions before it."""
+        self._reported = at
         self._held = {held: (mirror, at) for held, (mirror, _) in self._held.items()}
 
     def _apply(self, document: dict[str, Any], epoch: str) -> bool:
@@ -158,8 +157,8 @@ class Stream:
         for mirror in list(self._mirrors.values()):
             if (mirror.epoch, mirror.revision) != at and not mirror.receive(document, epoch):
                 return False
-        if self._told is not None and self._told[0] != epoch and document["resync"]:
-            self._await(None)
+        if self._reported is not None and self._reported[0] != epoch and document["resync"]:
+            self._hold_until(None)
         self._at = at
         if self._held:
             self._admit()

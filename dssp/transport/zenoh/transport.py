@@ -9,17 +9,17 @@ from typing import Any
 
 import zenoh
 
-from dssp.access import Access
-from dssp.core.model.faults import Fault
-from dssp.core.node.node import Node
-from dssp.transport.zenoh.channel import Channel
-from dssp.transport.zenoh.keys import Keys, Lane, node_and_run
-from dssp.transport.zenoh.network import Network, on_loop
-from dssp.transport.zenoh.peer import Peer
-from dssp.transport.zenoh.server import Server
-from dssp.transport.zenoh.settings import Links
-from dssp.transport.zenoh.states import States
-from dssp.transport.zenoh.stream import Stream
+from ...access import Access
+from ...core.model.faults import Fault
+from ...core.node.node import Node
+from .channel import Channel
+from .keys import Keys, Lane, node_and_run
+from .network import Network, on_loop
+from .peer import Peer
+from .server import Server
+from .settings import Links
+from .states import States
+from .stream import Stream
 
 log = logging.getLogger("dssp.fleet")
 
@@ -32,12 +32,11 @@ class Transport:
     ) -> None:
         self.node = node
         self.network = Network(Keys(fleet), node.name, secrets.token_hex(8), links, access)
-        self.server = Server(node, self.network)
-        self.server.is_twin = self._is_twin
+        self.server = Server(node, self.network, self._is_duplicate)
         self.streams: dict[tuple[Peer, str], Stream] = {}
         self._members = members
         self._peers: dict[str, Peer] = {}
-        self._twins: dict[str, asyncio.Task[None]] = {}
+        self._namesakes: dict[str, asyncio.Task[None]] = {}  # other runs with our name
         self._doubt_ends = 0.0
         self._states: States | None = None
         self._declared: list[Any] = []
@@ -75,16 +74,16 @@ class Transport:
             self.server.lost(f"{name}/{run}")
             if peer is not None:
                 peer.vanished(run)
-            if twin := self._twins.pop(run, None):
-                twin.cancel()
+            if settling := self._namesakes.pop(run, None):
+                settling.cancel()
             return
-        self.server.present[f"{name}/{run}"] = name
+        self.server.appeared(name, run)
         if peer is not None:
             peer.appeared(run)
-        if name == self.node.name and run not in self._twins:
-            self._twins[run] = asyncio.create_task(self._meet_twin(run))
+        if name == self.node.name and run not in self._namesakes:
+            self._namesakes[run] = asyncio.create_task(self._settle_name(run))
 
-    async def _meet_twin(self, run: str) -> None:
+    async def _settle_name(self, run: str) -> None:
         """Of two nodes with one name, the younger gives way. One that has died never answers."""
         self._doubt_ends, timeout = self.network.uptime + _DOUBT_SECONDS, _DOUBT_SECONDS / 4
         with contextlib.closing(Channel(self.network, self.node.name, run)) as channel:
@@ -92,23 +91,22 @@ class Transport:
                 uptime = self.network.uptime
                 try:
                     greeting = await channel.greet(timeout)
+                    break
                 except Fault:
                     await asyncio.sleep(timeout)
                     timeout = min(2 * timeout, self.network.links.timeout)
-                else:
-                    break
         if greeting.uptime > uptime:
             self.network.name_is_taken()
         else:
             log.error('a second node named "%s" tried to join', self.node.name)
 
-    def _is_twin(self, name: str, run: str) -> bool:
-        return name in self._peers and self._peers[name].is_twin(run)
+    def _is_duplicate(self, name: str, run: str) -> bool:
+        return name in self._peers and self._peers[name].is_duplicate(run)
 
     @property
     def name_in_doubt(self) -> bool:
         disputed = any(peer.disputed_since for peer in self._peers.values())
-        unanswered = not all(task.done() for task in self._twins.values())
+        unanswered = not all(task.done() for task in self._namesakes.values())
         return disputed or (unanswered and self.network.uptime < self._doubt_ends)
 
     def peer(self, name: str) -> Peer:
@@ -129,7 +127,7 @@ class Transport:
         self._closed = True
         for stream in list(self.streams.values()):
             stream.close("closed")
-        for task in self._twins.values():
+        for task in self._namesakes.values():
             task.cancel()
         await asyncio.gather(*(peer.close() for peer in self._peers.values()))
         if self._states is not None:

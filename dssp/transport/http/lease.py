@@ -1,4 +1,4 @@
-"""A lease that the node keeps up for a WebSocket's client, for as long as it hears from it."""
+"""A lease that the node renews for a WebSocket's client, for as long as it hears from it."""
 
 import asyncio
 import contextlib
@@ -16,14 +16,13 @@ _SILENCE_SECONDS = 2.0
 _RENEWAL_SECONDS = 0.5
 
 
-class Holding:
+class SocketLease:
     def __init__(self, node: Node, call: Call, id: int, service: str, priority: int) -> None:
         """Every renewal is made with `call`, whose stamp lets a stop end the lease for good."""
         assert call.caller is not None
         self.id = id
         self.holder = f"{call.caller.name}-{secrets.token_hex(3)}"
-        #: The frame that says why it is over, once it is.
-        self.ending: dict[str, Any] | None = None
+        self.ending: dict[str, Any] | None = None  # the frame that says why it is over
         self._node = node
         self._call = call
         self._service = service
@@ -32,7 +31,7 @@ class Holding:
         self._over = asyncio.Event()
 
     def hear(self) -> None:
-        """Note a frame from the client. One that comes too late brings nothing back."""
+        """Note a frame from the client. One that comes too late does not revive the lease."""
         self._check_silence()
         self._heard = self._node.clock.now()
 

@@ -1,11 +1,11 @@
-"""What a server remembers of each node that calls it, to apply its requests once."""
+"""Recognises the retries of each calling node (an origin), so that a request is applied once."""
 
 import asyncio
 from collections import OrderedDict
 
-from dssp.core.model.faults import Unreachable
-from dssp.transport.zenoh.exchange import Outcome, faulted
-from dssp.transport.zenoh.frames import SMALL_BYTES, Request
+from ...core.model.faults import Unreachable
+from .exchange import Outcome, faulted
+from .frames import SMALL_BYTES, Request
 
 _ORIGINS = 4096
 _OUTCOMES = 2048
