@@ -1,4 +1,8 @@
-"""The web console: one HTML shell around a state, and the static files that bring it to life."""
+"""The web console: the pages that a browser gets from a node.
+
+`shell.py` puts a service's state into `shell.html`, so that a page is readable without scripts.
+`assets.py` serves `static/` as it is. There, `main.js` starts the scripts that make the page live.
+"""
 
 from .assets import ASSET_PREFIX, Asset, asset
 from .shell import CONTENT_SECURITY_POLICY, page, preload

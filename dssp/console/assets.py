@@ -7,7 +7,7 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import NamedTuple
 
-# No service name starts with an underscore, so this hides no service.
+# No service name starts with an underscore, so this prefix cannot clash with a service's path.
 ASSET_PREFIX = "/_console/"
 
 _CONTENT_TYPES = {

@@ -18,7 +18,7 @@ CONTENT_SECURITY_POLICY = (
     "require-trusted-types-for 'script'; trusted-types 'none'"
 )
 
-# A page is for reading; the JSON link has the rest of a large collection.
+# A larger collection is cut short on the page. The JSON link has all of it.
 _MOST_ENTRIES = 500
 
 

@@ -1,4 +1,7 @@
-"""Commands never lapse here, so every stop is the console's doing or the lease's."""
+"""Driving from the console.
+
+The command timeout is off here, so only the console or the end of its lease can stop the motors.
+"""
 
 import pytest
 import pytest_asyncio
@@ -52,7 +55,7 @@ async def driving(visit, bench, url=None):
 
 
 async def ticks_pass(page):
-    """Let the page's own repeat timer come round several times, and its calls be answered."""
+    """Wait until the page has had time to repeat a command three times, and has its answers."""
     await page.evaluate("""async () => {
         await new Promise((done) => setTimeout(done, 350));
         await (await import("/_console/node.js")).node.call("drive", "Get");
@@ -90,7 +93,7 @@ async def test_letting_go_stops_and_keeps_the_lease_until_it_is_handed_back(benc
 
 async def test_losing_focus_stops_and_a_key_still_held_does_not_restart(bench, visit):
     page = await driving(visit, bench)
-    # Headless Chromium gives every page the focus, so the event has to be made.
+    # Headless Chromium gives every page the focus, so the test sends the event itself.
     await page.evaluate("dispatchEvent(new Event('blur'))")
     await wheels(bench, 0, 0)
     await page.keyboard.down("ArrowUp")  # as it is down already, this is an auto-repeat
@@ -113,7 +116,7 @@ async def test_losing_the_network_stops_and_nothing_resumes(bench, visit, stack)
     await expect(page.locator("#connection")).to_have_text("Offline")
     outputs = bench["left"].local.outputs
     outputs.clear()
-    link.mend()  # what the link held arrives late
+    link.mend()  # the frames that were held up arrive late
     await expect(page.locator("#connection")).to_have_text("Live")
     await ticks_pass(page)
     assert not any(outputs)
@@ -163,7 +166,7 @@ async def test_a_call_that_the_link_held_up_moves_nothing(bench, visit, why):
         link.up.open.clear()
         await page.evaluate(CALL)
         if why == "late":
-            await page.wait_for_timeout(100)  # its age is real time
+            await page.wait_for_timeout(100)  # a command's age is measured in real time
         else:
             await bench["estop"].call("Engage")
             await bench["estop"].call("Release")

@@ -1,3 +1,5 @@
+"""The forms that the console makes from a service's schema."""
+
 import asyncio
 import os
 import shutil
@@ -6,6 +8,7 @@ import sys
 import pytest
 from playwright.async_api import expect
 
+import dssp
 from dssp.testing import use
 from tests.support.needs import need
 from tests.support.probe import Counter, Shelf
@@ -15,7 +18,24 @@ pytestmark = pytest.mark.asyncio(loop_scope="module")
 AWKWARD = """it's "$HOME" `x` \\ é\t😀"""
 
 
+class Size(dssp.State):
+    width: int = 0
+
+
+class Report(dssp.Query[dssp.Media]):
+    size: Size = Size()
+    titles: tuple[str, ...] = ()
+
+
+class Reporter(Counter):
+    @dssp.on
+    async def report(self, request: Report) -> dssp.Media:
+        text = f"{request.size.width} {request.titles}"
+        return dssp.Media(content_type="text/plain", data=text.encode())
+
+
 async def form(page, message):
+    """Unfold the form of a message."""
     details = page.locator(f'[data-message="{message}"]')
     await details.locator("summary").click()
     return details
@@ -131,3 +151,14 @@ async def test_a_historys_csv_is_a_download(serve, visit):
     async with page.expect_download() as download:
         await csv.get_by_role("button", name="Open").click()
     assert "step" in (await (await download.value).path()).read_text()
+
+
+async def test_structs_and_lists_reach_a_message_whose_reply_opens_in_a_tab(serve, visit):
+    bench = await serve(services={"reporter": Reporter})
+    page = await visit(bench.url + "reporter")
+    report = await form(page, "Report")
+    await report.get_by_label("width").fill("3")
+    await report.get_by_label("titles").fill('["left, front", "right"]')
+    async with page.context.expect_event("response", lambda r: ":Report" in r.url) as response:
+        await report.get_by_role("button", name="Open").click()
+    assert await (await response.value).text() == "3 ('left, front', 'right')"

@@ -1,3 +1,5 @@
+"""What the overview and a service's page show, and how they follow the node."""
+
 import asyncio
 import re
 
@@ -116,7 +118,7 @@ async def test_without_javascript_the_page_still_shows_the_state(serve, visit):
     await bench["estop"].until(lambda state: state.engaged)
 
 
-async def test_a_silently_lost_connection_is_obvious_and_mends_itself(serve, visit, stack):
+async def test_a_silently_lost_connection_is_shown_and_then_reconnects(serve, visit, stack):
     bench = await serve(services={"counter": Counter})
     link = await stack.enter_async_context(Link(int(bench.url.split(":")[2].strip("/"))))
     page = await visit(f"http://127.0.0.1:{link.port}/counter")

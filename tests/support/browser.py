@@ -6,6 +6,7 @@ INSTALL = "install Chromium (apt install chromium) to test the console"
 
 
 def chromium():
+    """The browser's path, or None."""
     names = ("chromium", "chromium-browser", "google-chrome")
     return next(filter(None, map(shutil.which, names)), None)
 

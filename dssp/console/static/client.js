@@ -8,41 +8,65 @@
  *     await node.call("drive", "RotateDegrees", { degrees: 90, power: 0.4 });
  */
 
+/**
+ * @typedef {{fault?: string, detail: string, path?: string, status?: number, cause?: string}}
+ *   Problem
+ * @typedef {{op: "add" | "replace" | "remove", path: string, value?: unknown}} Operation
+ * @typedef {{service: string, revision: number, time: string, verb: string, message: string,
+ *   body?: unknown, patch?: Operation[], resync: boolean}} ServiceEvent
+ * @typedef {{release(): void, ended: Promise<string>}} Lease
+ * @typedef {{op: string, [key: string]: unknown}} Outgoing A frame to the node.
+ * @typedef {{result?: any, problem?: Problem, event?: ServiceEvent, cursor?: string, end?: string}}
+ *   Incoming A frame from the node.
+ * @typedef {(frame: Incoming | null) => void} Receiver It gets null if the connection is lost.
+ * @typedef {{service: string, options: object, id: number, cursor?: string, state?: unknown,
+ *   onChange(state: unknown, event: ServiceEvent): void, onEnd?(fault: Fault): void}} Watch
+ */
+
 const TICK_MS = 500; // the node ends the leases of a connection that is silent for 2 s
-const SILENT_TICKS = 6;
+const SILENT_TICKS = 6; // after this many ticks with no frame, the connection counts as lost
 const RETRY_MS = { first: 250, most: 2000 };
-const WINDOW = 32;
-const DRIFT = 0.001; // the most by which two clocks run apart
+const WINDOW = 32; // events that the node may send beyond those acknowledged
+const DRIFT = 0.001; // the most that two clocks drift apart, in seconds per second
 
 /** A refusal by the node. `fault` is the DSSP subcode, `path` the field at fault, if any. */
 export class Fault extends Error {
-  constructor({ fault, detail, path, status, cause }) {
+  constructor(/** @type {Problem} */ { fault, detail, path, status, cause }) {
     super(detail);
-    Object.assign(this, { name: "Fault", fault, path, status, cause });
+    this.name = "Fault";
+    this.fault = fault;
+    this.path = path;
+    this.status = status;
+    this.cause = cause;
   }
 }
 
 /** Connects to the node at `url`, and again whenever the connection is lost. */
-export function connect(url = location.origin) {
+export function connect(/** @type {string | URL} */ url = location.origin) {
   return new Connection(url);
 }
 
-/** Dispatches the events "connect" and "disconnect". */
+/**
+ * Opens a socket, asks for the node's time, and then dispatches "connect". When the socket closes
+ * or falls silent, it fails every open request, dispatches "disconnect" and starts again. Watches
+ * carry on from where they were; calls and leases do not. Only the first attempt queues requests.
+ */
 class Connection extends EventTarget {
   #url;
-  #socket = null;
+  #socket = /** @type {WebSocket | null} */ (null);
   #connected = false;
   #lastId = 0;
-  #receivers = new Map(); // id -> what takes its frames; it gets null if the connection is lost
-  #watches = new Set();
-  #waiting = []; // frames sent while the first connection is being made; null after that
-  #clock = null; // a time that the node's clock had reached, and ours when we heard of it
+  #receivers = /** @type {Map<number, Receiver>} */ (new Map());
+  #watches = /** @type {Set<Watch>} */ (new Set());
+  #queued = /** @type {[frame: Outgoing, madeAt: number][] | null} */ ([]);
+  // A time that the node's clock had reached, and ours when we heard of it.
+  #clock = /** @type {{theirs: number, ours: number} | null} */ (null);
   #silentTicks = 0;
   #retryMs = RETRY_MS.first;
-  #retry;
+  #retry = 0;
   #heartbeat;
 
-  constructor(url) {
+  constructor(/** @type {string | URL} */ url) {
     super();
     this.#url = new URL("/:socket", url);
     this.#url.protocol = this.#url.protocol.replace("http", "ws");
@@ -63,6 +87,8 @@ class Connection extends EventTarget {
    * Sends a message, and resolves to its reply or rejects with a Fault. While the connection is
    * down a call fails at once, and the node refuses a command that was held up on the way. For a
    * command that you repeat, pass the `now()` of its start as `since`: any stop then ends it.
+   * @type {<Reply>(service: string, message: string, body?: object, options?: {since?: number})
+   *   => Promise<Reply>}
    */
   call(service, message, body = {}, { since } = {}) {
     return new Promise((resolve, reject) => {
@@ -79,9 +105,11 @@ class Connection extends EventTarget {
    * of `state` that did not change are the same objects as before. `onEnd(error)` is called if the
    * node refuses or ends the subscription; the other options are those of `:events`.
    * Returns a function that stops watching.
+   * @type {<State>(service: string, onChange: (state: State, event: ServiceEvent) => void,
+   *   options?: {onEnd?(fault: Fault): void, [option: string]: unknown}) => () => void}
    */
   watch(service, onChange, { onEnd, ...options } = {}) {
-    const watch = { service, options, onChange, onEnd };
+    const watch = { service, options, onChange, onEnd, id: 0 };
     this.#watches.add(watch);
     if (this.#connected) this.#subscribe(watch);
     return () => {
@@ -92,17 +120,18 @@ class Connection extends EventTarget {
   /**
    * Takes the lease on an actuator; this connection's calls to it then carry the lease. Resolves to
    * `{release, ended}`, where `ended` is a promise of the reason why the lease is over.
+   * @type {(service: string, options?: {priority?: number}) => Promise<Lease>}
    */
   lease(service, { priority } = {}) {
     return new Promise((resolve, reject) => {
-      let end;
+      let end = (/** @type {string} */ _reason) => {};
       const ended = new Promise((settle) => (end = settle));
       const id = this.#request({ op: "lease", service, priority }, (frame) => {
         if (frame && "result" in frame) {
           resolve({ ended, release: () => this.#send({ id, op: "cancel" }) });
           return;
         }
-        // Until it hears this, the node takes our commands for late ones, sent under the lease.
+        // Until it is told, the node refuses our commands as leftovers of the ended lease.
         this.#cancel(id);
         reject(faultOf(frame));
         end(faultOf(frame).message);
@@ -114,12 +143,13 @@ class Connection extends EventTarget {
   close() {
     clearInterval(this.#heartbeat);
     this.#watches.clear();
-    if (this.#socket) this.#lose();
+    this.#lose();
     clearTimeout(this.#retry);
   }
 
   #open() {
-    const socket = (this.#socket = new WebSocket(this.#url));
+    const socket = new WebSocket(this.#url);
+    this.#socket = socket;
     this.#silentTicks = 0;
     socket.onopen = () => this.#askTime();
     socket.onclose = () => this.#lose();
@@ -137,15 +167,16 @@ class Connection extends EventTarget {
       this.#receivers.delete(id);
       if (!frame) return;
       const ours = performance.now();
-      // After a sleep our clock has stood still, and the newer reading is then the later one.
-      if (!(frame.result <= this.#nodeTime(ours))) this.#clock = { theirs: frame.result, ours };
+      // Keep whichever estimate is later. Ours falls behind when this machine sleeps.
+      const estimate = this.#nodeTime(ours) ?? -Infinity;
+      if (frame.result > estimate) this.#clock = { theirs: frame.result, ours };
       if (!this.#connected) this.#begin();
     });
-    this.#socket.send(JSON.stringify({ id, op: "clock" }));
+    this.#socket?.send(JSON.stringify({ id, op: "clock" }));
   }
 
   /** A time that the node's clock had certainly reached at a moment of ours. */
-  #nodeTime(ours) {
+  #nodeTime(/** @type {number} */ ours) {
     if (!this.#clock) return undefined;
     const passed = (ours - this.#clock.ours) / 1000;
     return this.#clock.theirs + passed - Math.abs(passed) * DRIFT;
@@ -155,17 +186,18 @@ class Connection extends EventTarget {
     this.#connected = true;
     this.#retryMs = RETRY_MS.first;
     for (const watch of this.#watches) this.#subscribe(watch);
-    for (const [frame, madeAt] of this.#waiting ?? []) this.#send(frame, madeAt);
-    this.#waiting = null;
+    for (const [frame, madeAt] of this.#queued ?? []) this.#send(frame, madeAt);
+    this.#queued = null;
     this.dispatchEvent(new Event("connect"));
   }
 
   #lose() {
-    // A dead link never finishes the closing handshake, so nothing waits for it.
     const socket = this.#socket;
+    if (!socket) return;
+    // A dead link never finishes the closing handshake, so nothing waits for it.
     socket.onopen = socket.onclose = socket.onmessage = null;
     socket.close();
-    this.#socket = this.#waiting = this.#clock = null;
+    this.#socket = this.#queued = this.#clock = null;
     this.#connected = false;
     const receivers = [...this.#receivers.values()];
     this.#receivers.clear();
@@ -175,15 +207,16 @@ class Connection extends EventTarget {
     this.dispatchEvent(new Event("disconnect"));
   }
 
-  // Counts ticks, not time: a browser slows a hidden tab's timers, and that is no sign of a dead link.
+  // Counts ticks, not time: a browser slows a hidden tab's timers, which must not end the link.
   #tick() {
     if (!this.#socket) return;
     if (++this.#silentTicks > SILENT_TICKS) this.#lose();
     else if (this.#connected) this.#askTime();
   }
 
+  /** @type {(frame: Outgoing, receive: Receiver) => number} */
   #request(frame, receive) {
-    if (!this.#connected && !this.#waiting) {
+    if (!this.#connected && !this.#queued) {
       throw new Fault({ fault: "Disconnected", detail: "Not connected, so nothing was sent." });
     }
     const id = ++this.#lastId;
@@ -192,17 +225,17 @@ class Connection extends EventTarget {
     return id;
   }
 
-  #send(frame, madeAt = performance.now()) {
+  #send(/** @type {Outgoing} */ frame, madeAt = performance.now()) {
     const sent = ["call", "lease"].includes(frame.op) ? this.#nodeTime(madeAt) : undefined;
-    if (this.#connected) this.#socket.send(JSON.stringify({ ...frame, sent }));
-    else this.#waiting?.push([frame, madeAt]);
+    if (this.#connected) this.#socket?.send(JSON.stringify({ ...frame, sent }));
+    else this.#queued?.push([frame, madeAt]);
   }
 
-  #cancel(id) {
+  #cancel(/** @type {number} */ id) {
     if (this.#receivers.delete(id)) this.#send({ id, op: "cancel" });
   }
 
-  #subscribe(watch) {
+  #subscribe(/** @type {Watch} */ watch) {
     const { service, options, cursor } = watch;
     const request = { op: "subscribe", service, options, after: cursor, window: WINDOW };
     let unacknowledged = 0;
@@ -226,25 +259,22 @@ class Connection extends EventTarget {
   }
 }
 
-function faultOf(frame) {
-  if (frame?.problem) return new Fault(frame.problem);
-  if (frame) return new Fault({ fault: "Ended", detail: frame.end });
-  return new Fault({
-    fault: "Disconnected",
-    detail: "The connection was lost. The request may or may not have been applied.",
-  });
+function faultOf(/** @type {Incoming | null} */ frame) {
+  if (frame) return new Fault(frame.problem ?? { fault: "Ended", detail: frame.end ?? "" });
+  const detail = "The connection was lost. The request may or may not have been applied.";
+  return new Fault({ fault: "Disconnected", detail });
 }
 
-/** A node's patches hold only add, replace and remove. Each container is copied at most once. */
+/** Returns a patched copy of `state`. Each container is copied at most once.
+ * @type {(state: unknown, patch?: Operation[]) => unknown} */
 function applyPatch(state, patch) {
   const root = { state };
   const copies = new Set();
   for (const { op, path, value } of patch ?? []) {
-    const keys = `state${path}`
-      .split("/")
-      .map((key) => key.replaceAll("~1", "/").replaceAll("~0", "~"));
-    const last = keys.pop();
-    let parent = root;
+    const escaped = `state${path}`.split("/");
+    const keys = escaped.map((key) => key.replaceAll("~1", "/").replaceAll("~0", "~"));
+    const last = keys.pop() ?? "";
+    let parent = /** @type {Record<string, any>} */ (root);
     for (const key of keys) {
       let child = parent[key];
       if (!copies.has(child)) {
@@ -264,12 +294,9 @@ function applyPatch(state, patch) {
   return root.state;
 }
 
-// Plain assignment would treat the key "__proto__" of a document as the object's prototype.
+/** Plain assignment would treat the key "__proto__" of a document as the object's prototype.
+ * @type {(object: object, key: string, value: unknown) => void} */
 function put(object, key, value) {
-  Object.defineProperty(object, key, {
-    value,
-    writable: true,
-    enumerable: true,
-    configurable: true,
-  });
+  const ordinary = { writable: true, enumerable: true, configurable: true };
+  Object.defineProperty(object, key, { value, ...ordinary });
 }

@@ -16,24 +16,30 @@ export const CONTRACTS = {
 
 const SYSTEM = new Set(["directory", "constructor", "batch", "estop"]);
 
-/** Calls `onChange` with a Map from each service's name to its entry, until `signal` aborts. */
+/** Calls `onChange` with a Map from each service's name to its entry, until `signal` aborts.
+ * @type {(signal: AbortSignal, onChange: (services: Services) => void, onEnd?: OnEnd) => void} */
 export function followDirectory(signal, onChange, onEnd) {
-  const update = throttle(({ services }) => {
+  const update = throttle((/** @type {{services: Record<string, Entry>}} */ { services }) => {
     if (!signal.aborted) onChange(new Map(Object.entries(services)));
   }, 250);
   follow("directory", signal, update, onEnd);
 }
 
-export const isSystem = (name) => SYSTEM.has(name);
-export const systemLast = ([a], [b]) => isSystem(a) - isSystem(b);
+export const isSystem = (/** @type {string} */ name) => SYSTEM.has(name);
 
-/** A stand-in bears a contract's identifier but has neither its state nor its messages. */
+/** @type {(a: [string, Entry], b: [string, Entry]) => number} */
+export const systemLast = ([a], [b]) => Number(isSystem(a)) - Number(isSystem(b));
+
+/** A stand-in has a contract's identifier, but neither its state nor its messages.
+ * @type {(entry: {stand_in?: boolean, contracts: string[]}, contract: string) => boolean} */
 export const offers = (entry, contract) => !entry.stand_in && entry.contracts.includes(contract);
 
+/** @type {(services: Services, contract: string) => string[]} */
 export const offering = (services, contract) =>
   [...services].filter(([, entry]) => entry.node && offers(entry, contract)).map(([name]) => name);
 
-/** The name that the directory lists a service under, given that, an alias or a dssp:// URL. */
+/** A service's name in the directory, from that name, an alias or a dssp:// URL.
+ * @type {(services: Services, target: string) => string} */
 export function canonical(services, target) {
   if (services.has(target)) return target;
   for (const [name, { aliases, node }] of services) {
@@ -42,50 +48,36 @@ export function canonical(services, target) {
   return target;
 }
 
-/** Each partner of a service, as [role, name or URL]. */
+/** @type {(services: Services, name: string) => {role: string, target: string}[]} */
 export function partnersOf(services, name) {
-  const roles = Object.entries(services.get(name)?.partners ?? {});
+  const roles = Object.entries(services.get(canonical(services, name))?.partners ?? {});
   return roles.flatMap(([role, targets]) =>
-    targets.map((target) => [role, canonical(services, target)]),
+    targets.map((target) => ({ role, target: canonical(services, target) })),
   );
 }
 
-/** One word for how a service is, and its tone: "ok", "warn" or "bad". */
-export function healthOf(entry) {
-  if (entry.status === "running") {
-    return entry.stand_in ? { word: "stand-in", tone: "warn" } : { word: "running", tone: "ok" };
-  }
-  const word = entry.stand_in ? `stand-in, ${entry.status}` : entry.status;
-  return {
-    word,
-    tone: ["degraded", "failed", "unreachable"].includes(entry.status) ? "bad" : "warn",
-  };
+/** The services that have `name` as a partner.
+ * @type {(services: Services, name: string) => string[]} */
+export function usersOf(services, name) {
+  const used = canonical(services, name);
+  return [...services.keys()].filter((user) =>
+    partnersOf(services, user).some(({ target }) => target === used),
+  );
 }
 
-export function healthBadge(entry) {
+/** @type {(entry: Entry) => {word: string, tone: "ok" | "warn" | "bad"}} */
+export function healthOf({ status, stand_in }) {
+  if (status === "running")
+    return stand_in ? { word: "stand-in", tone: "warn" } : { word: status, tone: "ok" };
+  const tone = ["degraded", "failed", "unreachable"].includes(status) ? "bad" : "warn";
+  return { word: stand_in ? `stand-in, ${status}` : status, tone };
+}
+
+export function healthBadge(/** @type {Entry} */ entry) {
   const { word, tone } = healthOf(entry);
   return h(`span.badge.${tone}`, {}, h("span.dot"), word);
 }
 
+/** @type {(name: string, ...content: Child[]) => HTMLElement} */
 export const serviceLink = (name, ...content) =>
   h("a", { href: pathOf(name), "data-route": true }, content.length ? content : name);
-
-/** The services whose name, contract, node, status or labels hold every word of `text`. */
-export function matching(services, text) {
-  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
-  if (!words.length) return [...services];
-  return [...services].filter(([name, entry]) => {
-    const labels = Object.entries(entry.labels).map((label) => label.join("="));
-    const about = [name, entry.contract, entry.node, healthOf(entry).word, ...labels].join(" ");
-    return words.every((word) => about.toLowerCase().includes(word));
-  });
-}
-
-/** Makes one element for each entry, and again only when that entry changes. */
-export function perEntry(make) {
-  const made = new WeakMap();
-  return ([name, entry]) => {
-    if (!made.has(entry)) made.set(entry, make(name, entry));
-    return made.get(entry);
-  };
-}

@@ -1,40 +1,42 @@
 // Building and updating elements. Text only ever enters the page as text nodes, never as markup.
 
-/** `h("a.button.small", {href, onclick}, "label")`. Children that are null or false are left out. */
-export function h(selector, attributes, ...children) {
-  const [tag, ...classes] = selector.split(".");
-  return fill(document.createElement(tag), classes, attributes, children);
+const HTML = "http://www.w3.org/1999/xhtml";
+const SVG = "http://www.w3.org/2000/svg";
+
+/** `h("a.button.small", {href, onclick}, "label")`. Whatever is null or false is left out. */
+export const h = /** @type {Builder<HTMLElementTagNameMap>} */ (builder(HTML));
+export const svg = /** @type {Builder<SVGElementTagNameMap>} */ (builder(SVG));
+
+/** @returns {(selector: string, attributes?: object, ...children: Child[]) => Element} */
+function builder(/** @type {string} */ namespace) {
+  return (selector, attributes, ...children) => {
+    const [tag, ...classes] = selector.split(".");
+    const element = document.createElementNS(namespace, tag);
+    if (classes.length) element.classList.add(...classes);
+    for (const [name, value] of Object.entries(attributes ?? {})) {
+      if (value === null || value === undefined || value === false) continue;
+      if (typeof value === "function") element.addEventListener(name.slice(2), value);
+      else element.setAttribute(name, value === true ? "" : value);
+    }
+    setChildren(element, children);
+    return element;
+  };
 }
 
-/** The same as `h`, for SVG. */
-export function svg(selector, attributes, ...children) {
-  const [tag, ...classes] = selector.split(".");
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  return fill(element, classes, attributes, children);
-}
+/** @type {(child: Child) => (Node | string)[]} */
+const flatten = (child) => (Array.isArray(child) ? child.flatMap(flatten) : child ? [child] : []);
 
-function fill(element, classes, attributes, children) {
-  if (classes.length) element.classList.add(...classes);
-  for (const [name, value] of Object.entries(attributes ?? {})) {
-    if (typeof value === "function") element.addEventListener(name.slice(2), value);
-    else if (isPresent(value)) element.setAttribute(name, value === true ? "" : value);
-  }
-  setChildren(element, children);
-  return element;
-}
+/** @type {(element: Element, ...children: Child[]) => void} */
+export const setChildren = (element, ...children) => element.replaceChildren(...flatten(children));
 
-const isPresent = (value) => value !== null && value !== undefined && value !== false;
-
-export function setChildren(element, ...children) {
-  element.replaceChildren(...children.flat(Infinity).filter(isPresent));
-}
-
-/** Leaves equal text alone, so that a selection survives and a screen reader stays quiet. */
+/** Leaves equal text alone, so that a selection survives and a screen reader stays quiet.
+ * @type {(element: Element, text: string) => void} */
 export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
-/** Makes `elements` the children of `parent`, moving only those out of place, so that focus stays. */
+/** Makes `elements` the children of `parent`, moving only those out of place, so that focus stays.
+ * @type {(parent: Element, elements: Element[]) => void} */
 export function arrange(parent, elements) {
   const wanted = new Set(elements);
   for (const child of [...parent.children]) if (!wanted.has(child)) child.remove();
@@ -45,25 +47,59 @@ export function arrange(parent, elements) {
   }
 }
 
-/** Wraps `draw` so that it runs at most once a frame, and not at all in a hidden tab. */
-export function oncePerFrame(draw) {
-  let latest = null;
+/**
+ * Returns a function that fills `element` with what `make` builds from its input, unless the input
+ * equals the last one. The signal that `make` gets aborts with `signal`, or at the next rebuild.
+ * @type {<Input>(element: Element, make: (input: Input, signal: AbortSignal) => Child,
+ *   signal?: AbortSignal) => (input: Input) => void}
+ */
+export function rebuilder(element, make, signal) {
+  let shown = "";
+  let content = new AbortController();
+  signal?.addEventListener("abort", () => content.abort());
+  return (input) => {
+    const text = JSON.stringify(input);
+    if (text === shown || signal?.aborted) return;
+    shown = text;
+    content.abort();
+    content = new AbortController();
+    setChildren(element, make(input, content.signal));
+  };
+}
+
+/** Wraps `make` so that it builds one element for each object, and then returns that one again.
+ * @type {<Args extends [object, ...unknown[]]>(make: (...args: Args) => Element) => typeof make} */
+export function cached(make) {
+  const made = new WeakMap();
   return (...args) => {
-    if (!latest) {
-      requestAnimationFrame(() => {
-        const pending = latest;
-        latest = null;
-        draw(...pending);
-      });
-    }
-    latest = args;
+    if (!made.has(args[0])) made.set(args[0], make(...args));
+    return made.get(args[0]);
+  };
+}
+
+/** The nearest element that matches `selector`, at the event's target or around it.
+ * @type {(event: Event, selector: string) => Element | null} */
+export const targetOf = ({ target }, selector) =>
+  target instanceof Element ? target.closest(selector) : null;
+
+/** Wraps `draw` so that it runs at most once a frame, and not at all in a hidden tab. */
+export function oncePerFrame(/** @type {() => void} */ draw) {
+  let requested = false;
+  function onFrame() {
+    requested = false;
+    draw();
+  }
+  return () => {
+    if (!requested) requestAnimationFrame(onFrame);
+    requested = true;
   };
 }
 
 let lastId = 0;
 export const uniqueId = () => `field-${++lastId}`;
 
-/** A titled section of a page. `tools` go at the right of the title. */
+/** A titled section of a page. `tools` go at the right of the title.
+ * @type {(title: string, body: Child, ...tools: Child[]) => HTMLElement} */
 export function card(title, body, ...tools) {
   const header = h("header", {}, h("h2", {}, title), h("div.row", {}, tools));
   return h("section.card", { "aria-label": title }, header, body);
@@ -78,17 +114,19 @@ const ICONS = {
   chevron: "M9 6l6 6-6 6",
 };
 
-export const icon = (name) =>
+export const icon = (/** @type {keyof typeof ICONS} */ name) =>
   svg("svg.icon", { viewBox: "0 0 24 24", "aria-hidden": "true" }, svg("path", { d: ICONS[name] }));
 
+/** @type {(name: keyof typeof ICONS, label: string, onclick: () => void) => HTMLElement} */
 export const iconButton = (name, label, onclick) =>
   h("button.quiet", { type: "button", title: label, "aria-label": label, onclick }, icon(name));
 
-/** Wraps `update` so that it runs at once, then at most every `ms`, always with the last value. */
+/** Wraps `update` so that it runs at once, then at most every `ms`, always with the last value.
+ * @type {<A extends unknown[]>(update: (...args: A) => void, ms?: number) => typeof update} */
 export function throttle(update, ms = 100) {
   let resting = false;
-  let pending = null;
-  function run(...args) {
+  let pending = /** @type {Parameters<typeof update> | null} */ (null);
+  return function run(...args) {
     pending = resting ? args : null;
     if (resting) return;
     resting = true;
@@ -97,11 +135,11 @@ export function throttle(update, ms = 100) {
       if (pending) run(...pending);
     }, ms);
     update(...args);
-  }
-  return run;
+  };
 }
 
-/** Calls `action` every `ms` until `signal` aborts. */
+/** Calls `action` every `ms` until `signal` aborts.
+ * @type {(ms: number, signal: AbortSignal, action: () => void) => void} */
 export function every(ms, signal, action) {
   const timer = setInterval(action, ms);
   signal.addEventListener("abort", () => clearInterval(timer));

@@ -1,6 +1,8 @@
-// Starts the console: the frame around every page, then the page that the address names.
+// Starts the console: the frame around every page (shell/), then the page that the address names
+// (pages/). A page is made of panels/, forms/, pictures/ and driving/. Each gets its data through
+// node.js, and runs until the AbortSignal that it was given aborts.
 
-import { setChildren } from "./dom.js";
+import { rebuilder, setChildren, targetOf } from "./dom.js";
 import { node, request } from "./node.js";
 import { overviewPage } from "./pages/overview.js";
 import { servicePage } from "./pages/service.js";
@@ -10,45 +12,40 @@ import { emergencyStop } from "./shell/emergency-stop.js";
 import { navigation } from "./shell/navigation.js";
 import { themeButton } from "./shell/theme.js";
 
-const content = document.getElementById("content");
-const services = document.getElementById("services");
-const tools = document.getElementById("tools");
-const banners = document.getElementById("banners");
+const find = (/** @type {string} */ selector) =>
+  /** @type {HTMLElement} */ (document.querySelector(selector));
+const [content, services] = [find("#content"), find("#services")];
+const [tools, banners] = [find("#tools"), find("#banners")];
 
-function startConsole(session) {
+/** @type {() => Promise<Session>} */
+const getSession = () => request("GET", "/:session").catch(() => ({}));
+
+function startConsole(/** @type {Session} */ session) {
   const forever = new AbortController().signal;
   const menu = navigation(services, forever);
   document.body.classList.add("live");
-  document.querySelector(".bar").prepend(menu.button);
+  find(".bar").prepend(menu.button);
   setChildren(tools, connectionStatus(banners), themeButton(), emergencyStop(banners, forever));
   if (session.name) services.append(signedInAs(session.name));
-  route((name, signal) => {
+  const showPage = rebuilder(content, (/** @type {string} */ path, signal) => {
+    const name = decodeURIComponent(path).replace(/^\/|\/$/g, "");
     document.title = name ? `${name} · dssp` : "dssp";
     menu.select(name);
-    setChildren(content, name ? servicePage(name, session, signal) : overviewPage(signal));
+    return name ? servicePage(name, session, signal) : overviewPage(signal);
   });
+  followAddress(() => showPage(location.pathname));
 
   // A browser hides why a WebSocket was refused, so ask whether it was the token.
   node.addEventListener("disconnect", async () => {
-    const now = await request("GET", "/:session").catch(() => null);
-    if (now?.sign_in) location.reload();
+    if ((await getSession()).sign_in) location.reload();
   });
 }
 
-/** Calls `show(name, signal)` for the address now and for each new one, aborting the last page. */
-function route(show) {
-  let page = null;
-  let path = null;
-  function showAddress() {
-    if (path === location.pathname) return;
-    path = location.pathname;
-    page?.abort();
-    page = new AbortController();
-    show(decodeURIComponent(path).replace(/^\/|\/$/g, ""), page.signal);
-  }
-  document.querySelector(".brand").dataset.route = "";
+/** Calls `showAddress` at once and for each new address. `data-route` links load no page. */
+function followAddress(/** @type {() => void} */ showAddress) {
+  find(".brand").dataset.route = "";
   document.addEventListener("click", (event) => {
-    const link = event.target.closest("a[data-route]");
+    const link = targetOf(event, "a[data-route]");
     if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
     event.preventDefault();
     history.pushState(null, "", link.getAttribute("href"));
@@ -61,12 +58,12 @@ function route(show) {
 }
 
 // If the node went away after serving this page, start anyway: the console then says so and waits.
-const session = await request("GET", "/:session").catch(() => ({}));
+const session = await getSession();
 if (session.sign_in) {
   node.close();
   setChildren(tools, themeButton());
   setChildren(content, signInPage());
-  content.querySelector("input").focus();
+  find("#token").focus();
 } else {
   startConsole(session);
 }

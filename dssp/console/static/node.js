@@ -1,4 +1,4 @@
-// The page's one connection, and its subscriptions: one for each service, however many panels show it.
+// The page's one connection. It subscribes to each service once, however many panels show it.
 
 import { connect, Fault } from "./client.js";
 
@@ -7,76 +7,82 @@ const RETRY_MS = 1000;
 
 export const node = connect();
 
-const feeds = new Map();
+const feeds = /** @type {Map<string, Feed>} */ (new Map());
 let nodeAhead = 0;
 
-/** Milliseconds by which the node's clock is ahead of ours. A robot often has no idea of the date. */
+/** Milliseconds by which the node's clock is ahead of ours. A robot's date is often wrong. */
 export const clockOffset = () => nodeAhead;
 
 /**
  * Calls `onChange(state, event)` with a service's state until `signal` aborts. When the service
  * stops answering, calls `onEnd(error)` and keeps trying.
+ * @type {<State>(service: string, signal: AbortSignal, onChange: OnChange<State>,
+ *   onEnd?: OnEnd) => void}
  */
 export function follow(service, signal, onChange, onEnd) {
-  if (signal.aborted) return;
-  if (!feeds.has(service)) feeds.set(service, new Feed(service));
-  const feed = feeds.get(service);
-  const listener = { onChange, onEnd };
-  feed.listeners.add(listener);
-  if (feed.latest) onChange(...feed.latest);
-  signal.addEventListener("abort", () => {
-    feed.listeners.delete(listener);
-    if (feed.listeners.size) return;
-    feed.stop();
-    feeds.delete(service);
-  });
+  if (!signal.aborted) (feeds.get(service) ?? new Feed(service)).add({ onChange, onEnd }, signal);
 }
 
+/** @typedef {{onChange(state: unknown, event: ServiceEvent): void, onEnd?: OnEnd}} Listener */
+
+/** One subscription that listeners share. It runs, and is in `feeds`, until the last one leaves. */
 class Feed {
-  listeners = new Set();
-  latest = null;
+  #service;
+  #listeners = /** @type {Set<Listener>} */ (new Set());
+  #latest = /** @type {[unknown, ServiceEvent] | null} */ (null);
+  #stop = () => {};
 
-  constructor(service) {
-    this.service = service;
-    this.start();
+  constructor(/** @type {string} */ service) {
+    this.#service = service;
+    feeds.set(service, this);
+    this.#start();
   }
 
-  start() {
-    const onChange = (...latest) => {
-      this.latest = latest;
-      for (const listener of [...this.listeners]) listener.onChange(...latest);
+  /** @type {(listener: Listener, signal: AbortSignal) => void} */
+  add(listener, signal) {
+    this.#listeners.add(listener);
+    if (this.#latest) listener.onChange(...this.#latest);
+    signal.addEventListener("abort", () => {
+      this.#listeners.delete(listener);
+      if (this.#listeners.size) return;
+      this.#stop();
+      feeds.delete(this.#service);
+    });
+  }
+
+  #start() {
+    const onChange = (/** @type {[unknown, ServiceEvent]} */ ...latest) => {
+      this.#latest = latest;
+      for (const listener of [...this.#listeners]) listener.onChange(...latest);
     };
-    const onEnd = (error) => {
+    const onEnd = (/** @type {Fault} */ error) => {
       // Asking again for what this token may not read would only fill the audit log.
-      const retry = error.status === 403 ? null : setTimeout(() => this.start(), RETRY_MS);
-      this.stop = () => clearTimeout(retry);
-      this.latest = null;
-      for (const listener of [...this.listeners]) listener.onEnd?.(error);
+      const retry = error.status === 403 ? undefined : setTimeout(() => this.#start(), RETRY_MS);
+      this.#stop = () => clearTimeout(retry);
+      this.#latest = null;
+      for (const listener of [...this.#listeners]) listener.onEnd?.(error);
     };
-    this.stop = node.watch(this.service, onChange, { min_interval: INTERVAL, onEnd });
+    this.#stop = node.watch(this.#service, onChange, { min_interval: INTERVAL, onEnd });
   }
 }
 
-export const pathOf = (service) => `/${service.split("/").map(encodeURIComponent).join("/")}`;
+export const pathOf = (/** @type {string} */ service) =>
+  `/${service.split("/").map(encodeURIComponent).join("/")}`;
 
-/** Plain HTTP, for what the socket does not carry. Resolves to the JSON reply or rejects with a Fault. */
+/** Plain HTTP, for what the socket does not carry. Gives the JSON reply, or rejects with a Fault.
+ * @type {<T>(method: "GET" | "POST" | "DELETE", path: string, body?: object) => Promise<T>} */
 export async function request(method, path, body) {
-  const headers = {
-    Accept: "application/json",
-    ...(body && { "Content-Type": "application/json" }),
-  };
-  const options = {
+  const response = await fetch(path, {
     method,
-    headers,
+    headers: { Accept: "application/json", ...(body && { "Content-Type": "application/json" }) },
     body: JSON.stringify(body),
     cache: "no-store",
     signal: AbortSignal.timeout(10000),
-  };
-  const response = await fetch(path, options).catch(() => {
+  }).catch(() => {
     throw new Fault({ fault: "Disconnected", detail: "The node does not answer." });
   });
   // The Date header has whole seconds, so a smaller difference says nothing.
-  const ahead = Date.parse(response.headers.get("Date")) + 500 - Date.now();
+  const ahead = Date.parse(response.headers.get("Date") ?? "") + 500 - Date.now();
   nodeAhead = Math.abs(ahead) > 2000 ? ahead : 0;
   const reply = await response.json().catch(() => null);
   if (response.ok) return reply;

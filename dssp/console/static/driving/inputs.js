@@ -1,7 +1,10 @@
-// The ways to steer. Each gives `{forward, left}`, both from -1 to 1, and can be made to let go.
+// The ways to steer. `read()` gives the direction of each, and `letGo()` puts it at rest.
 
-import { h } from "../dom.js";
+import { h, targetOf } from "../dom.js";
 
+/** @typedef {{read(): Direction, letGo(): void}} Input */
+
+/** @type {Record<string, [forward: number, left: number]>} */
 const KEYS = {
   KeyW: [1, 0],
   ArrowUp: [1, 0],
@@ -15,18 +18,16 @@ const KEYS = {
 const DEAD_ZONE = 0.15;
 export const REST = { forward: 0, left: 0 };
 
-/** Keys steer only while `listening()`, and never while the user is typing. */
+/** Keys steer only while `listening()`, and never while the user is typing.
+ * @type {(listening: () => boolean, onChange: () => void, signal: AbortSignal) => Input} */
 export function keyboard(listening, onChange, signal) {
-  const down = new Set();
+  const down = /** @type {Set<string>} */ (new Set());
 
-  function press(event) {
+  function press(/** @type {KeyboardEvent} */ event) {
+    const typing = targetOf(event, "input, select, textarea");
     // macOS sends no keyup for a key that is released while Command is down.
     if (event.metaKey || event.ctrlKey || event.altKey) down.clear();
-    else if (
-      Object.hasOwn(KEYS, event.code) &&
-      listening() &&
-      !event.target.matches("input, select, textarea")
-    ) {
+    else if (Object.hasOwn(KEYS, event.code) && listening() && !typing) {
       event.preventDefault();
       // A key still held after an interruption must be pressed again.
       if (event.repeat) return;
@@ -37,30 +38,26 @@ export function keyboard(listening, onChange, signal) {
 
   addEventListener("keydown", press, { signal });
   addEventListener("keyup", (event) => down.delete(event.code) && onChange(), { signal });
-  const sum = (axis) => Math.sign([...down].reduce((total, code) => total + KEYS[code][axis], 0));
+  const sum = (/** @type {0 | 1} */ axis) =>
+    Math.sign([...down].reduce((total, code) => total + KEYS[code][axis], 0));
   return { read: () => ({ forward: sum(0), left: sum(1) }), letGo: () => down.clear() };
 }
 
-/** A joystick on the screen, for a finger or a mouse. `show` moves its knob, whichever input steers. */
-export function joystick(onChange) {
+/** An on-screen joystick for a finger or a mouse. `show` moves its knob, whichever input steers. */
+export function joystick(/** @type {() => void} */ onChange) {
   const knob = h("div.knob");
   const label = "Joystick. Hold the arrow keys, or W, A, S and D, to drive";
-  const element = h(
-    "div.joystick",
-    { tabindex: 0, role: "application", "aria-label": label },
-    knob,
-  );
-  let pointer = null;
+  const attributes = { tabindex: 0, role: "application", "aria-label": label };
+  const element = h("div.joystick", attributes, knob);
+  let pointer = /** @type {number | null} */ (null);
   let stick = REST;
 
-  function drag(event) {
+  function drag(/** @type {PointerEvent} */ event) {
     if (event.pointerId !== pointer) return;
     const { x, y, width } = element.getBoundingClientRect();
     const reach = width * 0.35;
-    stick = shaped(
-      (y + width / 2 - event.clientY) / reach,
-      (x + width / 2 - event.clientX) / reach,
-    );
+    const centre = { x: x + width / 2, y: y + width / 2 };
+    stick = shaped((centre.y - event.clientY) / reach, (centre.x - event.clientX) / reach);
     onChange();
   }
 
@@ -76,7 +73,7 @@ export function joystick(onChange) {
     drag(event);
   });
   element.addEventListener("pointermove", drag);
-  for (const type of ["pointerup", "pointercancel", "lostpointercapture"]) {
+  for (const type of /** @type {const} */ (["pointerup", "pointercancel", "lostpointercapture"])) {
     element.addEventListener(type, (event) => {
       if (event.pointerId !== pointer) return;
       letGo();
@@ -85,7 +82,7 @@ export function joystick(onChange) {
   }
   element.addEventListener("contextmenu", (event) => event.preventDefault());
 
-  function show({ forward, left }) {
+  function show(/** @type {Direction} */ { forward, left }) {
     const travel = 90 / Math.max(1, Math.hypot(forward, left));
     knob.style.translate = `${-left * travel}% ${-forward * travel}%`;
   }
@@ -97,18 +94,20 @@ export function gamepad() {
   let centred = false;
   return {
     read() {
-      const pads = [...(navigator.getGamepads?.() ?? [])].filter((pad) => pad?.axes.length >= 2);
-      const stick = pads.map(({ axes }) => shaped(-axes[1], -axes[0])).find(isMoving);
-      if (!stick && pads.length) centred = true;
+      const pads = [...(navigator.getGamepads?.() ?? [])].map((pad) => pad?.axes ?? []);
+      const sticks = pads.filter((axes) => axes.length >= 2).map(([x, y]) => shaped(-y, -x));
+      const stick = sticks.find(isMoving);
+      if (!stick && sticks.length) centred = true;
       return (centred && document.hasFocus() && stick) || REST;
     },
     letGo: () => (centred = false),
   };
 }
 
-export const isMoving = ({ forward, left }) => forward !== 0 || left !== 0;
+export const isMoving = (/** @type {Direction} */ { forward, left }) => forward !== 0 || left !== 0;
 
-/** Nothing inside the dead zone, then rising smoothly to 1 at the rim. */
+/** Nothing inside the dead zone, then rising smoothly to 1 at the rim.
+ * @type {(forward: number, left: number) => Direction} */
 function shaped(forward, left) {
   const distance = Math.hypot(forward, left);
   if (distance <= DEAD_ZONE) return REST;

@@ -1,24 +1,21 @@
 // Driving by keyboard, touch and gamepad.
 
 import { serviceLink } from "../directory.js";
-import { card, every, h, setText, uniqueId } from "../dom.js";
+import { card, every, h, setText, targetOf, uniqueId } from "../dom.js";
 import { follow } from "../node.js";
 import { gamepad, isMoving, joystick, keyboard, REST } from "./inputs.js";
 import { Pilot } from "./pilot.js";
 
 const REPEAT_MS = 100;
 
+/** @type {(drive: string, signal: AbortSignal) => HTMLElement} */
 export function drivePanel(drive, signal) {
   const pilot = new Pilot(drive, report);
-  // Arrow keys also scroll a page, so they steer only once the user has turned to this panel.
-  const keys = keyboard(
-    () => pilot.inControl || panel.contains(document.activeElement),
-    touched,
-    signal,
-  );
+  // Arrow keys also scroll a page, so they steer only while this panel has control or the focus.
+  const listening = () => pilot.inControl || panel.contains(document.activeElement);
+  const keys = keyboard(listening, touched, signal);
   const stick = joystick(touched);
-  const pad = gamepad();
-  const inputs = [keys, stick, pad];
+  const inputs = [keys, stick, gamepad()];
 
   const id = uniqueId();
   const percent = h("span.number", {}, "50 %");
@@ -27,13 +24,9 @@ export function drivePanel(drive, signal) {
   const control = h("button.primary", { type: "button", onclick: toggleControl }, "Take control");
   const fault = h("p.fault", { role: "alert" });
   const keycaps = [..."WASD"].map((key) => h("kbd", {}, key));
-  const side = h(
-    "div.stack",
-    {},
-    control,
-    h("div", {}, h("div.row.apart", {}, h("label", { for: id }, "Power"), percent), power),
-    h("p.muted", {}, "Drag the stick, hold ", keycaps, " or use a gamepad. Letting go stops."),
-  );
+  const help = ["Drag the stick, hold ", keycaps, " or use a gamepad. Letting go stops."];
+  const caption = h("div.row.apart", {}, h("label", { for: id }, "Power"), percent);
+  const side = h("div.stack", {}, control, h("div", {}, caption, power), h("p.muted", {}, help));
   const panel = card("Drive", [h("div.drive", {}, stick.element, side), fault], serviceLink(drive));
 
   const wanted = () => inputs.map((input) => input.read()).find(isMoving) ?? REST;
@@ -58,7 +51,7 @@ export function drivePanel(drive, signal) {
     steer();
   }
 
-  function report(trouble) {
+  function report(/** @type {string} */ trouble) {
     setText(fault, trouble);
     setText(control, pilot.inControl ? "Hand back" : "Take control");
     control.classList.toggle("primary", !pilot.inControl);
@@ -73,18 +66,16 @@ export function drivePanel(drive, signal) {
   }
 
   every(REPEAT_MS, signal, steer);
-  // A stop has ended the lease. A brief one may reach the page only as its release.
-  let wasEngaged = null;
-  follow("estop", signal, ({ engaged }) => {
+  // An emergency stop ends the lease. A brief one may show only as a second "not engaged" event.
+  let wasEngaged = /** @type {boolean | null} */ (null);
+  follow("estop", signal, (/** @type {StopState} */ { engaged }) => {
     if (engaged || wasEngaged === false) pilot.handBack();
     else if (wasEngaged) letGo();
     wasEngaged = engaged;
   });
   // The lease stays while the user looks elsewhere, so that nothing else starts to drive.
   addEventListener("blur", letGo, { signal });
-  addEventListener("contextmenu", (event) => event.target.closest(".joystick") || letGo(), {
-    signal,
-  });
+  addEventListener("contextmenu", (event) => targetOf(event, ".joystick") || letGo(), { signal });
   document.addEventListener("visibilitychange", letGo, { signal });
   addEventListener("keydown", (event) => event.key === "Escape" && pilot.handBack(), { signal });
   addEventListener("pagehide", () => pilot.handBack(), { signal });

@@ -4,20 +4,26 @@
 // and a command that is not repeated lapses.
 
 import { node } from "../node.js";
+import { messageOf } from "../text.js";
 
 const PRIORITY = 100;
 
+/** Goes from idle to asking for the lease, to in control. Any end of the lease makes it idle. */
 export class Pilot {
-  #lease = null;
+  #drive;
+  #onChange;
+  #lease = /** @type {import("../client.js").Lease | null} */ (null);
   #asking = false;
   #unanswered = 0;
   #moving = false;
-  #since; // when it last set off: a stop after that refuses the commands that keep it going
-  #onChange;
+  // When it last began to move. After any later stop, the node refuses to continue that move.
+  #since = /** @type {number | undefined} */ (undefined);
 
-  /** `onChange(trouble)` is called when control is gained or lost, or a command is refused. */
+  /** `onChange` is called when control is gained or lost, or a command is refused.
+   * @param {string} drive
+   * @param {(trouble: string) => void} onChange */
   constructor(drive, onChange) {
-    this.drive = drive;
+    this.#drive = drive;
     this.#onChange = onChange;
   }
 
@@ -29,17 +35,17 @@ export class Pilot {
     if (this.#lease || this.#asking) return;
     this.#asking = true;
     try {
-      const lease = await node.lease(this.drive, { priority: PRIORITY });
+      const lease = await node.lease(this.#drive, { priority: PRIORITY });
       if (this.#asking) this.#hold(lease);
       else lease.release();
     } catch (error) {
-      this.#onChange(error.message);
+      this.#onChange(messageOf(error));
     } finally {
       this.#asking = false;
     }
   }
 
-  #hold(lease) {
+  #hold(/** @type {import("../client.js").Lease} */ lease) {
     this.#lease = lease;
     this.#onChange("");
     lease.ended.then((reason) => {
@@ -57,7 +63,8 @@ export class Pilot {
     this.#onChange("");
   }
 
-  /** Call this again and again while the robot should move. */
+  /** Call this again and again while the robot should move.
+   * @type {(direction: Direction, power: number) => void} */
   steer({ forward, left }, power) {
     // Commands must not pile up behind a stalled link and arrive late.
     if (!this.#lease || this.#unanswered > 1) return;
@@ -76,11 +83,11 @@ export class Pilot {
     this.#moving = false;
   }
 
-  async #send(message, body) {
+  async #send(/** @type {string} */ message, body = {}) {
     this.#unanswered++;
     await node
-      .call(this.drive, message, body, { since: this.#since })
-      .catch((error) => this.#onChange(error.message));
+      .call(this.#drive, message, body, { since: this.#since })
+      .catch((error) => this.#onChange(messageOf(error)));
     this.#unanswered--;
   }
 }

@@ -1,51 +1,49 @@
 // An editor for any value, made from its schema. The node does the validating; an editor only
 // turns text into JSON, and shows a fault beside the field that it names.
-//
-// An editor is {element, read(), write(value), blame(keys, text)}. `read` gives undefined for a
-// field left empty, so that its default applies.
 
 import { h, iconButton, setText, uniqueId } from "../dom.js";
+import { messageOf } from "../text.js";
 import { isNullable, member, typeOf, unitOf } from "../values.js";
 
 /** Thrown by `read` once the fault is shown at its field. */
 export class Unreadable extends Error {}
 
+/** @typedef {{input: HTMLElement, read(): unknown, write(value: unknown): void}} Control */
+
+/** @type {(label: string, schema: Schema) => Editor} */
 export function editor(label, schema) {
-  const type = typeOf(schema);
-  if (schema.enum) return field(label, schema, choice(schema.enum, schema));
-  if (type === "boolean") {
-    return field(
-      label,
-      schema,
-      isNullable(schema) ? choice([true, false], schema) : checkbox(schema),
-    );
-  }
-  if (type === "number" || type === "integer") return field(label, schema, number(schema));
-  if (type === "string") return field(label, schema, text(schema));
-  if (type === "object" && schema.properties && !isNullable(schema)) return group(label, schema);
-  if (type === "array" && schema.items?.properties && !isNullable(schema))
-    return list(label, schema);
-  return field(label, schema, json(schema));
+  const type = schema.enum || isNullable(schema) ? null : typeOf(schema);
+  if (type === "object" && schema.properties) return group(label, schema);
+  if (type === "array" && schema.items?.properties) return list(label, schema.items);
+  return field(label, schema, controlFor(schema));
 }
 
-export function clearFaults(element) {
+/** @type {(schema: Schema) => Control} */
+function controlFor(schema) {
+  const type = typeOf(schema);
+  if (schema.enum) return choice(schema.enum, schema);
+  if (type === "boolean")
+    return isNullable(schema) ? choice([true, false], schema) : checkbox(schema);
+  if (type === "number" || type === "integer") return number(schema);
+  return type === "string" ? text(schema) : json(schema);
+}
+
+export function clearFaults(/** @type {Element} */ element) {
   for (const fault of element.querySelectorAll(".fault")) setText(fault, "");
   for (const input of element.querySelectorAll("[aria-invalid]")) input.ariaInvalid = null;
 }
 
+/** @type {(label: string, schema: Schema, control: Control) => Editor} */
 function field(label, schema, { input, read, write }) {
-  const id = (input.id = uniqueId());
-  const fault = h("p.fault", { id: `${id}-fault`, role: "alert" });
+  input.id = uniqueId();
+  const fault = h("p.fault", { id: `${input.id}-fault`, role: "alert" });
   input.setAttribute("aria-describedby", fault.id);
-  const caption = h(
-    "div.row.apart",
-    {},
-    h("label", { for: id }, label),
-    h("span.muted", {}, hintOf(schema)),
-  );
+  const hint = h("span.muted", {}, hintOf(schema));
+  const caption = h("div.row.apart", {}, h("label", { for: input.id }, label), hint);
   const help = schema.description && h("p.muted", {}, schema.description);
 
-  function blame(_, text) {
+  /** @type {Editor["showFault"]} */
+  function showFault(_keys, text) {
     setText(fault, text);
     input.ariaInvalid = "true";
     input.focus();
@@ -54,127 +52,126 @@ function field(label, schema, { input, read, write }) {
   return {
     element: h("div.field", {}, caption, input, help, fault),
     write,
-    blame,
+    showFault,
     read() {
       try {
         return read();
       } catch (error) {
-        blame([], error.message);
+        showFault([], messageOf(error));
         throw new Unreadable();
       }
     },
   };
 }
 
-function hintOf(schema) {
+function hintOf(/** @type {Schema} */ schema) {
   // Limits this large only keep a number finite, and tell the reader nothing.
-  const [low, high, above] = [schema.minimum, schema.maximum, schema.exclusiveMinimum].map(
-    (limit) => (Math.abs(limit) < 1e9 ? String(limit) : null),
-  );
-  const range =
-    low && high
-      ? [`${low} to ${high}`]
-      : [low && `≥ ${low}`, above && `> ${above}`, high && `≤ ${high}`];
+  const shown = (limit = Infinity) => Math.abs(limit) < 1e9 && String(limit);
+  const [low, high, above] = [schema.minimum, schema.maximum, schema.exclusiveMinimum].map(shown);
+  const bounds = [low && `≥ ${low}`, above && `> ${above}`, high && `≤ ${high}`];
+  const range = low && high ? [`${low} to ${high}`] : bounds;
   return [...range, unitOf(schema), !typeOf(schema) && "JSON"].filter(Boolean).join(" ");
 }
 
+/** @type {(values: unknown[], schema: Schema) => Control} */
 function choice(values, schema) {
   const options = [...new Set(isNullable(schema) ? [null, ...values] : values)];
-  const input = h(
-    "select",
-    {},
-    options.map((value) => h("option", {}, String(value ?? "(none)"))),
-  );
-  const write = (value) => (input.selectedIndex = Math.max(0, options.indexOf(value)));
+  const input = h("select");
+  for (const value of options) input.append(h("option", {}, String(value ?? "(none)")));
+  function write(/** @type {unknown} */ value) {
+    input.selectedIndex = Math.max(0, options.indexOf(value));
+  }
   write(schema.default);
   return { input, write, read: () => options[input.selectedIndex] };
 }
 
+/** @type {(schema: Schema) => Control} */
 function checkbox(schema) {
   const input = h("input", { type: "checkbox", checked: schema.default === true });
-  return { input, read: () => input.checked, write: (value) => (input.checked = value) };
+  return { input, read: () => input.checked, write: (value) => (input.checked = Boolean(value)) };
 }
 
-function typed(tag, schema, attributes, parse, format = String) {
-  const placeholder =
-    schema.default === undefined || schema.default === null ? null : format(schema.default);
-  const input = h(tag, {
-    placeholder,
-    autocomplete: "off",
-    autocapitalize: "off",
-    spellcheck: "false",
-    ...attributes,
-  });
+/** A control that is typed into. Unless it has a placeholder already, it shows the default as one.
+ * @type {(input: HTMLInputElement | HTMLTextAreaElement, schema: Schema,
+ *   parse: (text: string) => unknown, format?: (value: unknown) => string) => Control} */
+function textControl(input, schema, parse, format = String) {
+  const textOf = (/** @type {unknown} */ value) =>
+    value === undefined || value === null ? "" : format(value);
+  Object.assign(input, { autocomplete: "off", autocapitalize: "off", spellcheck: false });
+  input.placeholder ||= textOf(schema.default);
   return {
     input,
     read: () => (input.value === "" ? undefined : parse(input.value)),
-    write: (value) => (input.value = value === undefined || value === null ? "" : format(value)),
+    write: (value) => (input.value = textOf(value)),
   };
 }
 
-function number(schema) {
-  return typed("input", schema, {}, (typedText) => {
-    const text = typedText.trim();
+function number(/** @type {Schema} */ schema) {
+  return textControl(h("input"), schema, (typed) => {
+    const text = typed.trim();
     if (/^(NaN|-?Infinity)$/.test(text)) return text;
     if (!text || !Number.isFinite(Number(text))) throw new Error("Enter a number, such as 0.5.");
-    if (typeOf(schema) === "integer" && Math.abs(text) > Number.MAX_SAFE_INTEGER) {
+    if (typeOf(schema) === "integer" && Math.abs(Number(text)) > Number.MAX_SAFE_INTEGER) {
       throw new Error("A browser would round this number. Use the command line.");
     }
     return Number(text);
   });
 }
 
-function text(schema) {
+function text(/** @type {Schema} */ schema) {
   const type = schema.writeOnly ? "password" : "text";
-  const example = schema.format === "date-time" && { placeholder: "2030-01-31T12:00:00Z" };
-  return typed("input", schema, { type, ...example }, (value) => value);
+  const placeholder = schema.format === "date-time" && "2030-01-31T12:00:00Z";
+  return textControl(h("input", { type, placeholder }), schema, String);
 }
 
-function json(schema) {
-  const parse = (value) => {
+function json(/** @type {Schema} */ schema) {
+  const parse = (/** @type {string} */ text) => {
     try {
-      return JSON.parse(value);
+      return JSON.parse(text);
     } catch (error) {
-      throw new Error(`Not JSON (text needs its quotes): ${error.message}`);
+      throw new Error(`Not JSON (text needs its quotes): ${messageOf(error)}`);
     }
   };
-  return typed("textarea", schema, { rows: 2 }, parse, (value) => JSON.stringify(value, null, 2));
+  const input = h("textarea", { rows: 2 });
+  return textControl(input, schema, parse, (value) => JSON.stringify(value, null, 2));
 }
 
+/** @type {(label: string, children: Child, childAt: (key: string) => Editor | undefined)
+ *   => Pick<Editor, "element" | "showFault">} */
 function container(label, children, childAt) {
   const fault = h("p.fault", { role: "alert" });
   return {
     element: h("fieldset", {}, label && h("legend", {}, label), children, fault),
-    blame([key, ...rest], text) {
+    showFault([key, ...rest], text) {
       const child = childAt(key);
-      if (child) child.blame(rest, text);
+      if (child) child.showFault(rest, text);
       else setText(fault, text);
     },
   };
 }
 
-/** The fields of a struct. With no label it has no frame. */
+/** The fields of a struct. With no label it has no frame.
+ * @type {(label: string, schema: Schema) => Editor<Record<string, unknown>>} */
 export function group(label, schema) {
-  const fields = new Map(
-    Object.entries(schema.properties ?? {}).map(([key, child]) => [key, editor(key, child)]),
-  );
+  const properties = Object.entries(schema.properties ?? {});
+  const fields = new Map(properties.map(([key, child]) => [key, editor(key, child)]));
+  const elements = [...fields.values()].map((child) => child.element);
   return {
-    ...container(
-      label,
-      [...fields.values()].map((child) => child.element),
-      (key) => fields.get(key),
-    ),
+    ...container(label, elements, (key) => fields.get(key)),
     read: () => Object.fromEntries([...fields].map(([key, child]) => [key, child.read()])),
-    write: (value) => fields.forEach((child, key) => child.write(member(value, key))),
+    write(value) {
+      for (const [key, child] of fields) child.write(member(value, key));
+    },
   };
 }
 
-function list(label, schema) {
-  let items = [];
+/** @type {(label: string, itemSchema: Schema) => Editor} */
+function list(label, itemSchema) {
+  let items = /** @type {Editor[]} */ ([]);
   const rows = h("div.stack");
 
   function add() {
-    const item = group("", schema.items);
+    const item = group("", itemSchema);
     const remove = iconButton("close", `Remove from ${label}`, () => {
       items = items.filter((other) => other !== item);
       row.remove();
@@ -187,16 +184,18 @@ function list(label, schema) {
 
   const edited = () => rows.dispatchEvent(new Event("input", { bubbles: true }));
   const onclick = () => {
-    add().element.querySelector("input, select, textarea")?.focus();
+    const first = add().element.querySelector("input, select, textarea");
+    if (first instanceof HTMLElement) first.focus();
     edited();
   };
   const button = h("button.small", { type: "button", onclick }, `Add to ${label}`);
   return {
     ...container(label, [rows, button], (index) => items[Number(index)]),
     read: () => items.map((item) => item.read()),
-    write(values = []) {
-      for (const item of items.splice(values.length)) item.element.parentElement.remove();
-      values.forEach((value, index) => (items[index] ?? add()).write(value));
+    write(value) {
+      const values = Array.isArray(value) ? value : [];
+      for (const item of items.splice(values.length)) item.element.parentElement?.remove();
+      for (const [index, each] of values.entries()) (items[index] ?? add()).write(each);
     },
   };
 }

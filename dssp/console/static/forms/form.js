@@ -1,25 +1,33 @@
 // A form that sends one message, shows its reply or its fault, and can be copied as code.
 
+import { Fault } from "../client.js";
 import { h, setText } from "../dom.js";
 import { node } from "../node.js";
-import { pointerKeys, shorten } from "../values.js";
+import { messageOf, shorten } from "../text.js";
+import { pointerKeys } from "../values.js";
 import { clearFaults, Unreadable } from "./fields.js";
-import { asCurl, asPython } from "./snippets.js";
+import { SNIPPETS } from "./snippets.js";
 
 const MOST_CHARACTERS = 20000;
 
-/** `fields` is an editor of the message's body. `send` replaces the plain call, and gives the reply. */
-export function messageForm(service, message, fields, { label = "Send", send } = {}) {
+/**
+ * `fields` edits the message's body. `send` replaces the plain call, and gives the reply.
+ * @type {<T extends object>(service: Service, message: string, fields: Omit<Editor<T>, "write">,
+ *   options: {label: string, send?: (body: T) => Promise<unknown>}) => Element}
+ */
+export function messageForm(service, message, fields, { label, send }) {
   const status = h("span.muted", { role: "status" });
   const output = h("pre", { tabindex: 0, hidden: true });
   let sending = false;
 
-  function show(statusText, outputText = "") {
+  function show(statusText = "", outputText = "") {
     setText(status, statusText);
     setText(output, outputText);
     output.hidden = !outputText;
   }
 
+  /** Makes an event handler that reads the fields, passes them to `action`, and shows any fault.
+   * @type {(action: (body: ReturnType<typeof fields.read>) => unknown) => EventListener} */
   const withBody = (action) => async (event) => {
     event.preventDefault();
     clearFaults(form);
@@ -28,51 +36,40 @@ export function messageForm(service, message, fields, { label = "Send", send } =
       await action(fields.read());
     } catch (error) {
       show("");
-      if (!(error instanceof Unreadable))
-        fields.blame(pointerKeys(error.path ?? ""), error.message);
+      const path = (error instanceof Fault && error.path) || "";
+      if (!(error instanceof Unreadable)) fields.showFault(pointerKeys(path), messageOf(error));
     }
   };
 
-  async function submit(body) {
+  const onsubmit = withBody(async (body) => {
     show("Sending…");
     if (sending) return;
     sending = true;
-    const reply = await (send?.(body) ?? node.call(service.name, message, body)).finally(
-      () => (sending = false),
-    );
+    const sent = send?.(body) ?? node.call(service.name, message, body);
+    const reply = await sent.finally(() => (sending = false));
     show("Done", reply === null ? "" : shorten(JSON.stringify(reply, null, 2), MOST_CHARACTERS));
-  }
+  });
 
-  const copyButton = (language, write) => {
+  const copyButtons = Object.entries(SNIPPETS).map(([language, write]) => {
     const onclick = withBody(async (body) => {
       show("", write(service, message, body));
       setText(status, (await copy(output)) ? "Copied" : "Selected: copy it now");
     });
     return h("button.quiet.small", { type: "button", onclick }, `Copy as ${language}`);
-  };
+  });
 
-  const buttons = [
-    h("button.primary", {}, label),
-    copyButton("curl", asCurl),
-    copyButton("Python", asPython),
-  ];
-  const form = h(
-    "form.stack",
-    { onsubmit: withBody(submit) },
-    fields.element,
-    h("div.row", {}, buttons, status),
-    output,
-  );
+  const buttons = h("div.row", {}, h("button.primary", {}, label), copyButtons, status);
+  const form = h("form.stack", { onsubmit }, fields.element, buttons, output);
   return form;
 }
 
 // The clipboard API exists only on HTTPS and localhost, and a robot is often neither.
-async function copy(element) {
+async function copy(/** @type {Element} */ element) {
   try {
     await navigator.clipboard.writeText(element.textContent);
     return true;
   } catch {
-    getSelection().selectAllChildren(element);
+    getSelection()?.selectAllChildren(element);
     return document.execCommand("copy");
   }
 }

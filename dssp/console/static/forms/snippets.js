@@ -3,20 +3,23 @@
 import { pathOf } from "../node.js";
 import { isContainer } from "../values.js";
 
-const shellWord = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+export const SNIPPETS = { curl: asCurl, Python: asPython };
 
-export function asCurl({ name, session }, message, body) {
-  return [
+const shellWord = (/** @type {string} */ text) => `'${text.replaceAll("'", "'\\''")}'`;
+
+/** @type {(service: Service, message: string, body: object) => string} */
+function asCurl({ name, session }, message, body) {
+  const lines = [
     `curl ${shellWord(`${location.origin}${pathOf(name)}:${message}`)}`,
     session.name && '-H "Authorization: Bearer $DSSP_TOKEN"',
     `-H 'Content-Type: application/json'`,
     `-d ${shellWord(JSON.stringify(body))}`,
-  ]
-    .filter(Boolean)
-    .join(" \\\n  ");
+  ];
+  return lines.filter(Boolean).join(" \\\n  ");
 }
 
-export function asPython({ name }, message, body) {
+/** @type {typeof asCurl} */
+function asPython({ name }, message, body) {
   return [
     "import dssp",
     "",
@@ -25,6 +28,7 @@ export function asPython({ name }, message, body) {
   ].join("\n");
 }
 
+/** @type {(value: unknown) => string} */
 function python(value) {
   if (Array.isArray(value)) return `[${value.map(python).join(", ")}]`;
   if (isContainer(value)) {

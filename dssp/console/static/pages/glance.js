@@ -1,82 +1,67 @@
 // The top of the overview: one robot's world, controls, camera, joints and battery.
 
 import { CONTRACTS, offering, serviceLink } from "../directory.js";
-import { card, h, setChildren } from "../dom.js";
+import { card, h, rebuilder } from "../dom.js";
 import { drivePanel } from "../driving/panel.js";
 import { batteryPicture } from "../pictures/battery.js";
 import { cameraPicture } from "../pictures/camera.js";
 import { jointPicture } from "../pictures/joint.js";
 import { worldPicture } from "../pictures/world.js";
 
-const prefixOf = (name) => name.slice(0, name.lastIndexOf("/") + 1);
+const prefixOf = (/** @type {string} */ name) => name.slice(0, name.lastIndexOf("/") + 1);
 
-export function atAGlance(signal) {
+export function atAGlance(/** @type {AbortSignal} */ signal) {
+  let shown = /** @type {Services} */ (new Map());
   const [wide, narrow] = [h("div.column"), h("div.column")];
-  const chooser = h("select.robot", {
-    "aria-label": "Robot",
-    hidden: true,
-    onchange: () => show(shown),
+  const onchange = () => show(shown);
+  const chooser = h("select.robot", { "aria-label": "Robot", hidden: true, onchange });
+  const offer = rebuilder(chooser, (/** @type {string[]} */ drives) => {
+    chooser.hidden = drives.length < 2;
+    return drives.map((value) => h("option", { value, selected: value === chooser.value }, value));
   });
   const slots = {
     world: slot(wide, signal, pictures("World", worldPicture)),
-    drive: slot(narrow, signal, ([name], life) => drivePanel(name, life)),
+    drive: slot(narrow, signal, ([name], signal) => name && drivePanel(name, signal)),
     camera: slot(narrow, signal, pictures("Camera", cameraPicture)),
     joint: slot(narrow, signal, pictures("Joints", jointPicture)),
     battery: slot(narrow, signal, pictures("Battery", batteryPicture)),
   };
-  let shown;
 
-  function offer(drives) {
-    const chosen = chooser.value;
-    if (drives.join() === [...chooser.options].map((option) => option.value).join()) return;
-    setChildren(
-      chooser,
-      drives.map((value) => h("option", { value, selected: value === chosen }, value)),
-    );
-    chooser.hidden = drives.length < 2;
-  }
-
-  function show(services) {
+  function show(/** @type {Services} */ services) {
     shown = services;
     offer(offering(services, CONTRACTS.drive));
-    // Of several robots, the parts under the chosen drive's prefix, and those that all share.
+    // With several robots, show the parts that have the chosen drive's prefix, and shared ones.
     const prefix = prefixOf(chooser.value);
-    const isOurs = (name) => chooser.hidden || prefix.startsWith(prefixOf(name));
-    const ours = (contract, most) => offering(services, contract).filter(isOurs).slice(0, most);
-    slots.world(services, ours(CONTRACTS.world, 1));
+    const isOurs = (/** @type {string} */ name) =>
+      chooser.hidden || prefix.startsWith(prefixOf(name));
+    const ours = (/** @type {string} */ contract) => offering(services, contract).filter(isOurs);
+    slots.world(services, ours(CONTRACTS.world).slice(0, 1));
     slots.drive(services, chooser.value ? [chooser.value] : []);
-    slots.camera(services, ours(CONTRACTS.camera, 1));
-    slots.joint(services, ours(CONTRACTS.joint, 16));
-    slots.battery(services, ours(CONTRACTS.battery, 4));
+    slots.camera(services, ours(CONTRACTS.camera).slice(0, 1));
+    slots.joint(services, ours(CONTRACTS.joint).slice(0, 16));
+    slots.battery(services, ours(CONTRACTS.battery).slice(0, 4));
   }
 
   return { element: h("div.columns.glance", {}, wide, narrow), chooser, show };
 }
 
-/** A place in `column` for one card, which is made anew when it is given other services. */
+/** @typedef {(names: string[], signal: AbortSignal) => Child} MakeCard */
+
+/** A place in `column` for one card, which is made again when it is given other services.
+ * @type {(column: Element, signal: AbortSignal, make: MakeCard)
+ *   => (services: Services, names: string[]) => void} */
 function slot(column, signal, make) {
   const element = column.appendChild(h("div.slot"));
-  let shown = "";
-  let life = null;
-  signal.addEventListener("abort", () => life?.abort());
+  const show = rebuilder(element, make, signal);
   return (services, names) => {
-    element.classList.toggle(
-      "stale",
-      names.some((name) => services.get(name).status !== "running"),
-    );
-    if (names.join() === shown) return;
-    shown = names.join();
-    life?.abort();
-    life = new AbortController();
-    setChildren(element, names.length > 0 && make(names, life.signal));
+    const stale = names.some((name) => services.get(name)?.status !== "running");
+    element.classList.toggle("stale", stale);
+    show(names);
   };
 }
 
-function pictures(title, picture) {
-  return (names, signal) =>
-    card(
-      title,
-      names.map((name) => picture(name, signal)),
-      names.length === 1 && serviceLink(names[0]),
-    );
-}
+/** @type {(title: string, picture: Picture) => MakeCard} */
+const pictures = (title, picture) => (names, signal) => {
+  const body = names.map((name) => picture(name, signal));
+  return body.length > 0 && card(title, body, names.length === 1 && serviceLink(names[0]));
+};

@@ -1,31 +1,24 @@
 // The page at /: the robot at a glance, the partner graph, and every service's health.
 
-import {
-  followDirectory,
-  healthBadge,
-  healthOf,
-  perEntry,
-  serviceLink,
-  systemLast,
-} from "../directory.js";
-import { arrange, card, h, setText } from "../dom.js";
+import { followDirectory, healthBadge, healthOf, serviceLink, systemLast } from "../directory.js";
+import { arrange, cached, card, h, setText } from "../dom.js";
 import { partnerGraph } from "../panels/graph.js";
-import { count } from "../values.js";
+import { count } from "../text.js";
 import { atAGlance } from "./glance.js";
 
 const MOST_ROWS = 200;
 
-export function overviewPage(signal) {
+export function overviewPage(/** @type {AbortSignal} */ signal) {
   const summary = h("p.muted");
   const graph = partnerGraph();
   const rows = h("tbody");
   const note = h("p.muted");
-  const row = perEntry(serviceRow);
+  const row = cached(serviceRow);
   const titles = ["Service", "Status", "Node", "Contract"].map((title) => h("th", {}, title));
   const table = h("table.services", {}, h("thead", {}, h("tr", {}, titles)), rows);
   const glance = atAGlance(signal);
 
-  function show(services) {
+  function show(/** @type {Services} */ services) {
     const nodes = new Set([...services.values()].map((entry) => entry.node).filter(Boolean)).size;
     const unwell = [...services].filter(([, entry]) => healthOf(entry).tone !== "ok");
     const well = [...services].filter(([, entry]) => healthOf(entry).tone === "ok");
@@ -35,7 +28,9 @@ export function overviewPage(signal) {
     glance.show(services);
     graph.show(services);
     table.classList.toggle("fleet", nodes > 1);
-    arrange(rows, [...unwell, ...well.sort(systemLast)].slice(0, MOST_ROWS).map(row));
+    const shown = [...unwell, ...well.sort(systemLast)].slice(0, MOST_ROWS);
+    const elements = shown.map(([name, entry]) => row(entry, name));
+    arrange(rows, elements);
     setText(note, services.size > MOST_ROWS ? `And ${services.size - MOST_ROWS} more.` : "");
   }
 
@@ -48,19 +43,12 @@ export function overviewPage(signal) {
   ];
 }
 
-function serviceRow(name, entry) {
-  return h(
-    "tr",
-    {},
-    h("td", {}, serviceLink(name)),
-    h(
-      "td",
-      {},
-      healthBadge(entry),
-      entry.restarts > 0 && h("span.muted", {}, ` ${count(entry.restarts, "restart")}`),
-      entry.last_error && h("div.muted", {}, entry.last_error),
-    ),
-    h("td", {}, entry.node),
-    h("td.muted", {}, entry.contract),
-  );
+/** @type {(entry: Entry, name: string) => Element} */
+function serviceRow(entry, name) {
+  const restarts =
+    entry.restarts > 0 && h("span.muted", {}, ` ${count(entry.restarts, "restart")}`);
+  const error = entry.last_error && h("div.muted", {}, entry.last_error);
+  const health = h("td", {}, healthBadge(entry), restarts, error);
+  const cells = [h("td", {}, serviceLink(name)), health, h("td", {}, entry.node)];
+  return h("tr", {}, cells, h("td.muted", {}, entry.contract));
 }

@@ -1,55 +1,44 @@
 // Draws a Series, with now at the right edge.
 
-import { multiples, niceStep, stroke, write } from "../canvas.js";
+import { multiples, niceStep, point, stroke, write } from "../canvas.js";
 
 const MARGIN = { left: 48, right: 6, top: 8, bottom: 20 };
 
-export function drawChart(context, width, height, colors, { buckets, span }, now) {
+/** @type {(canvas: Canvas, series: import("./series.js").Series, now: number) => void} */
+export function drawChart(canvas, { buckets, span }, now) {
+  const { width, height, colors } = canvas;
   const [low, high] = rangeOf(buckets);
-  const [left, right, top, bottom] = [
-    MARGIN.left,
-    width - MARGIN.right,
-    MARGIN.top,
-    height - MARGIN.bottom,
-  ];
-  const xOf = (time) => Math.max(left, right - ((now - time) / span) * (right - left));
-  const yOf = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
+  const [left, right] = [MARGIN.left, width - MARGIN.right];
+  const [top, bottom] = [MARGIN.top, height - MARGIN.bottom];
+  const xOf = (/** @type {number} */ time) =>
+    Math.max(left, right - ((now - time) / span) * (right - left));
+  const yOf = (/** @type {number} */ value) =>
+    bottom - ((value - low) / (high - low)) * (bottom - top);
 
   for (const value of multiples(niceStep(high - low, 4), low, high)) {
-    stroke(
-      context,
-      [
-        [left, yOf(value)],
-        [right, yOf(value)],
-      ],
-      colors.line,
-    );
+    stroke(canvas, [point(left, yOf(value)), point(right, yOf(value))], colors.line);
     const label = String(value).length > 7 ? value.toPrecision(3) : String(value);
-    write(context, label, [left - 8, yOf(value)], colors.muted, "right");
+    write(canvas, label, point(left - 8, yOf(value)), "right");
   }
-  for (const [part, align] of [
-    [1, "left"],
-    [0.5, "center"],
-    [0, "right"],
-  ]) {
-    write(context, ago(span * part), [xOf(now - span * part), height - 6], colors.muted, align);
-  }
+  write(canvas, ago(span), point(left, height - 6), "left");
+  write(canvas, ago(span / 2), point((left + right) / 2, height - 6), "center");
+  write(canvas, "now", point(right, height - 6), "right");
 
   // A value holds until the next one, so the line moves in steps.
-  let line = [];
+  let line = /** @type {Point[]} */ ([]);
   buckets.forEach((bucket, index) => {
-    const next = buckets[index + 1];
+    const next = buckets.at(index + 1);
     if (bucket.gap) return;
-    const x = xOf(bucket.time);
-    line.push([x, yOf(bucket.low)], [x, yOf(bucket.high)], [x, yOf(bucket.value)]);
-    line.push([xOf(next?.time ?? now), yOf(bucket.value)]);
+    for (const value of [bucket.low, bucket.high, bucket.value])
+      line.push(point(xOf(bucket.time), yOf(value)));
+    line.push(point(xOf(next?.time ?? now), yOf(bucket.value)));
     if (next && !next.gap) return;
-    stroke(context, line, colors.accent, 1.5);
+    stroke(canvas, line, colors.accent, 1.5);
     line = [];
   });
 }
 
-function rangeOf(buckets) {
+function rangeOf(/** @type {import("./series.js").Bucket[]} */ buckets) {
   const values = buckets.filter((bucket) => !bucket.gap);
   if (!values.length) return [-1, 1];
   const low = Math.min(...values.map((bucket) => bucket.low));
@@ -58,7 +47,5 @@ function rangeOf(buckets) {
   return [low - padding, high + padding];
 }
 
-function ago(ms) {
-  if (!ms) return "now";
-  return ms < 120000 ? `${ms / 1000} s ago` : `${ms / 60000} min ago`;
-}
+const ago = (/** @type {number} */ ms) =>
+  ms < 120000 ? `${ms / 1000} s ago` : `${ms / 60000} min ago`;

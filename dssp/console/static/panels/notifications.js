@@ -1,25 +1,19 @@
 // A service's latest notifications, newest first.
 
-import { arrange, card, h, throttle } from "../dom.js";
+import { arrange, cached, card, h, throttle } from "../dom.js";
 import { follow } from "../node.js";
-import { preview } from "../values.js";
+import { preview } from "../text.js";
 
 const KEPT = 30;
 const MOST_CHANGES = 6;
 
+/** @type {(name: string, signal: AbortSignal) => Element} */
 export function notificationsPanel(name, signal) {
   const list = h("ol.log", { tabindex: 0, "aria-label": "Latest notifications" });
   const paused = h("input", { type: "checkbox" });
-  const made = new WeakMap();
-  let events = [];
-
-  const show = throttle(() => {
-    for (const event of events) if (!made.has(event)) made.set(event, row(event));
-    arrange(
-      list,
-      events.map((event) => made.get(event)),
-    );
-  }, 500);
+  const rowOf = cached(row);
+  let events = /** @type {ServiceEvent[]} */ ([]);
+  const show = throttle(() => arrange(list, events.map(rowOf)), 500);
 
   follow(name, signal, (_, event) => {
     if (paused.checked) return;
@@ -29,28 +23,20 @@ export function notificationsPanel(name, signal) {
   return card("Notifications", list, h("label.row.muted", {}, paused, "Pause"));
 }
 
-function row(event) {
+function row(/** @type {ServiceEvent} */ event) {
   const time = new Date(event.time).toLocaleTimeString([], { hourCycle: "h23" });
   const named = event.message.toUpperCase() !== event.verb;
   const cause = event.resync ? "resync " : named && `${event.message} `;
-  return h(
-    "li",
-    {},
-    h("span.muted", {}, time),
-    h("span.muted", {}, `#${event.revision}`),
-    h("span.verb", {}, event.verb),
-    h("span.what", {}, h("strong", {}, cause), changes(event)),
-  );
+  const when = [time, `#${event.revision}`].map((text) => h("span.muted", {}, text));
+  const what = h("span.what", {}, h("strong", {}, cause), changes(event));
+  return h("li", {}, when, h("span.verb", {}, event.verb), what);
 }
 
-function changes({ patch, body }) {
+function changes(/** @type {ServiceEvent} */ { patch, body }) {
   if (!patch?.length) return preview(body ?? {});
-  const describe = ({ op, path, value }) => {
+  const described = patch.slice(0, MOST_CHANGES).map(({ op, path, value }) => {
     if (op === "remove") return `${path} removed`;
     return path ? `${path} = ${preview(value, 40)}` : "the whole state";
-  };
-  return (
-    patch.slice(0, MOST_CHANGES).map(describe).join(", ") +
-    (patch.length > MOST_CHANGES ? ", …" : "")
-  );
+  });
+  return described.join(", ") + (patch.length > MOST_CHANGES ? ", …" : "");
 }

@@ -3,15 +3,8 @@
 import { surface } from "../canvas.js";
 import { card, every, h, iconButton, setText } from "../dom.js";
 import { clockOffset, follow, node } from "../node.js";
-import {
-  childPointer,
-  formatNumber,
-  schemaAt,
-  toNumber,
-  typeOf,
-  unitOf,
-  valueAt,
-} from "../values.js";
+import { formatNumber } from "../text.js";
+import { childPointer, toNumber, typeOf, unitOf, valueAt } from "../values.js";
 import { drawChart } from "./chart.js";
 import { pastOf } from "./history.js";
 import { Series } from "./series.js";
@@ -19,14 +12,14 @@ import { Series } from "./series.js";
 const SPANS = { "30 s": 30e3, "5 min": 300e3, "1 hour": 3600e3 };
 const REDRAW_MS = 100;
 
-const chosen = new Map(); // service -> pointers, so that coming back to a page brings its plots back
+// The pointers plotted for each service, so that coming back to a page brings its plots back.
+const chosen = /** @type {Map<string, string[]>} */ (new Map());
 
-export function plotsPanel(service, signal) {
-  const plots = new Map();
+export function plotsPanel(/** @type {Service} */ service, /** @type {AbortSignal} */ signal) {
+  const plots = /** @type {Map<string, Element>} */ (new Map());
   const list = h("div.plots");
   const options = Object.entries(SPANS).map(([label, value]) => h("option", { value }, label));
-  const onchange = () => plots.forEach((plot) => plot.setSpan(Number(span.value)));
-  const span = h("select.small", { "aria-label": "Time shown", onchange }, options);
+  const span = h("select.small", { "aria-label": "Time shown" }, options);
   const element = card("Plots", list, span);
 
   function changed() {
@@ -34,66 +27,70 @@ export function plotsPanel(service, signal) {
     element.hidden = !plots.size;
   }
 
-  function open(pointer) {
+  function open(/** @type {string} */ pointer) {
     const life = new AbortController();
     signal.addEventListener("abort", () => life.abort(), { signal: life.signal });
-    const made = plot(service, pointer, Number(span.value), life.signal, () => {
+    const made = plot(service, pointer, span, life.signal, () => {
       life.abort();
-      made.element.remove();
+      made.remove();
       plots.delete(pointer);
       changed();
     });
     plots.set(pointer, made);
-    list.append(made.element);
+    list.append(made);
   }
 
-  for (const pointer of chosen.get(service.name) ?? readings(service.schema, "").slice(0, 2))
-    open(pointer);
+  (chosen.get(service.name) ?? readings(service.schema, "").slice(0, 2)).forEach(open);
   changed();
   return {
     element,
-    add(pointer) {
+    add(/** @type {string} */ pointer) {
       if (!plots.has(pointer)) open(pointer);
       changed();
-      plots.get(pointer).element.scrollIntoView({ block: "nearest" });
+      plots.get(pointer)?.scrollIntoView({ block: "nearest" });
     },
   };
 }
 
-/** The live numbers of a struct, with only the first of each struct inside it. */
+/** The live numbers of a struct, with only the first of each struct inside it.
+ * @type {(schema: Schema, pointer: string) => string[]} */
 function readings(schema, pointer) {
   return Object.entries(schema.properties ?? {}).flatMap(([key, field]) => {
     const child = childPointer(pointer, key);
-    return field["x-live"] && typeOf(field) === "number"
-      ? child
-      : readings(field, child).slice(0, 1);
+    if (field["x-live"] && typeOf(field) === "number") return child;
+    return readings(field, child).slice(0, 1);
   });
 }
 
+/** @type {(service: Service, pointer: string, span: HTMLSelectElement, signal: AbortSignal,
+ *   close: () => void) => Element} */
 function plot({ name, schema }, pointer, span, signal, close) {
-  const series = new Series(span);
-  const unit = unitOf(schemaAt(schema, pointer));
+  const series = new Series(Number(span.value));
+  const unit = unitOf(schema, pointer);
   const [reading, source] = [h("span.number"), h("span.muted")];
-  const draw = (...canvas) => drawChart(...canvas, series, Date.now());
+  const draw = (/** @type {Canvas} */ canvas) => drawChart(canvas, series, Date.now());
   const chart = surface("canvas.chart", `Plot of ${pointer}`, signal, draw);
   let value = NaN;
 
-  async function fill() {
+  async function loadSpan() {
+    series.setSpan(Number(span.value));
     const ahead = clockOffset();
     const past = await pastOf(name, pointer, Date.now() + ahead - series.span);
     if (!past) return;
-    series.prepend(past.samples.map(([time, sample]) => [time - ahead, sample]));
-    setText(source, `${past.samples.length} earlier from ${past.name}`);
+    const { samples } = past;
+    series.prepend(samples.map(({ time, value }) => [Date.parse(time) - ahead, toNumber(value)]));
+    setText(source, `${samples.length} earlier from ${past.name}`);
   }
 
-  function onChange(state) {
+  function onChange(/** @type {unknown} */ state) {
     value = toNumber(valueAt(state, pointer));
     series.add(Date.now(), value);
   }
 
   const interrupt = () => series.add(Date.now(), NaN);
   follow(name, signal, onChange, interrupt);
-  fill();
+  loadSpan();
+  span.addEventListener("change", loadSpan, { signal });
   node.addEventListener("disconnect", interrupt, { signal });
   node.addEventListener("connect", () => series.add(Date.now(), value), { signal });
   every(REDRAW_MS, signal, () => {
@@ -102,19 +99,6 @@ function plot({ name, schema }, pointer, span, signal, close) {
   });
 
   const remove = iconButton("close", `Remove the plot of ${pointer}`, close);
-  const caption = h(
-    "figcaption.row",
-    {},
-    h("strong", {}, pointer.slice(1)),
-    source,
-    reading,
-    remove,
-  );
-  return {
-    element: h("figure", {}, caption, chart.element),
-    setSpan(ms) {
-      series.span = ms;
-      fill();
-    },
-  };
+  const title = h("strong", {}, pointer.slice(1));
+  return h("figure", {}, h("figcaption.row", {}, title, source, reading, remove), chart.element);
 }

@@ -2,26 +2,24 @@
 
 import { arrange, card, h, icon, iconButton, setText, throttle } from "../dom.js";
 import { follow } from "../node.js";
-import {
-  childPointer,
-  childSchema,
-  count,
-  formatNumber,
-  isContainer,
-  preview,
-  shorten,
-  toNumber,
-  typeOf,
-  unitOf,
-} from "../values.js";
+import { count, formatNumber, preview, shorten } from "../text.js";
+import { childPointer, childSchema, isContainer, toNumber, typeOf, unitOf } from "../values.js";
 
 const PAGE = 50;
 const MOST_CHARACTERS = 2000;
 const MOST_OPEN_AT_FIRST = 12;
 
-export function treePanel({ name, schema }, plots, signal) {
-  const root = branch("", schema, 0, plots);
+/**
+ * @typedef {{key: string, pointer: string, schema: Schema, depth: number, plot: Plot}} Place
+ * @typedef {(pointer: string) => void} Plot Opens a plot of a number.
+ * @typedef {{elements: HTMLElement[], show(value: unknown): void}} View
+ */
+
+/** @type {(service: Service, plot: Plot, signal: AbortSignal) => Element} */
+export function treePanel({ name, schema }, plot, signal) {
+  const root = branch({ key: "", pointer: "", schema, depth: 0, plot });
   const revision = h("span.muted.number");
+  /** @type {OnChange<Record<string, unknown>>} */
   const show = throttle((state, event) => {
     root.show(state);
     setText(revision, `revision ${event.revision}`);
@@ -32,25 +30,28 @@ export function treePanel({ name, schema }, plots, signal) {
 }
 
 /** The entries of an object or a list, a page at a time. */
-function branch(pointer, schema, depth, plots) {
+function branch(/** @type {Place} */ { pointer, schema, depth, plot }) {
   const element = h("ul");
   const button = h("button.quiet.small", { type: "button", onclick: showMore });
   const more = h("li", {}, button);
-  let rows = new Map();
+  let rows = /** @type {Map<string, ReturnType<typeof row>>} */ (new Map());
   let limit = PAGE;
-  let shown;
+  let shown = {};
 
   function showMore() {
     limit *= 4;
     show(shown);
   }
 
-  function show(value) {
+  function rowFor(/** @type {string} */ key) {
+    const child = { pointer: childPointer(pointer, key), schema: childSchema(schema, key) };
+    return row({ ...child, key, depth: depth + 1, plot });
+  }
+
+  function show(/** @type {Record<string, unknown>} */ value) {
     shown = value;
     const keys = Object.keys(value);
-    const make = (key) =>
-      row(key, childPointer(pointer, key), childSchema(schema, key), depth + 1, plots);
-    rows = new Map(keys.slice(0, limit).map((key) => [key, rows.get(key) ?? make(key)]));
+    rows = new Map(keys.slice(0, limit).map((key) => [key, rows.get(key) ?? rowFor(key)]));
     for (const [key, entry] of rows) entry.show(value[key]);
     setText(button, `Show more (${keys.length - limit} left)`);
     const elements = [...rows.values()].map((entry) => entry.element);
@@ -60,63 +61,52 @@ function branch(pointer, schema, depth, plots) {
   return { element, show };
 }
 
-function row(key, pointer, schema, depth, plots) {
-  const element = h("li", { "data-path": pointer });
-  let view = null;
-  let kind;
-  let shown;
-  return {
-    element,
-    show(value) {
-      if (view && value === shown) return;
-      shown = value;
-      if (kind !== kindOf(value, schema)) {
-        kind = kindOf(value, schema);
-        view =
-          kind === "fold"
-            ? fold(key, pointer, schema, depth, plots)
-            : leaf(key, pointer, schema, kind, plots);
-        element.replaceChildren(...view.elements);
-      }
-      view.show(value);
-    },
-  };
+/** @type {(place: Place) => {element: Element, show(value: unknown): void}} */
+function row(place) {
+  const element = h("li", { "data-path": place.pointer });
+  let view = /** @type {View | null} */ (null);
+  let kind = "";
+  let shown = /** @type {unknown} */ (undefined);
+  function show(/** @type {unknown} */ value) {
+    if (view && value === shown) return;
+    shown = value;
+    if (!view || kind !== kindOf(value, place.schema)) {
+      kind = kindOf(value, place.schema);
+      view = kind === "fold" ? fold(place) : leaf(place, kind);
+      element.replaceChildren(...view.elements);
+    }
+    view.show(value);
+  }
+  return { element, show };
 }
 
+/** @type {(value: unknown, schema: Schema) => string} */
 function kindOf(value, schema) {
   if (isContainer(value)) return Object.keys(value).length ? "fold" : "empty";
   if (value === null || value === "") return "empty";
   return typeOf(schema) === "number" ? "number" : typeof value;
 }
 
-function fold(key, pointer, schema, depth, plots) {
+/** @type {(place: Place) => View} */
+function fold(place) {
   const summary = h("span.preview");
-  const label = h("span.key", { title: schema?.description }, key);
-  const button = h(
-    "button.line",
-    { type: "button", onclick: () => toggle(!open) },
-    icon("chevron"),
-    label,
-    summary,
-  );
-  const children = branch(pointer, schema, depth, plots);
-  let open = null;
-  let shown;
+  const label = [icon("chevron"), h("span.key", { title: place.schema.description }, place.key)];
+  const button = h("button.line", { type: "button", onclick: toggle }, label, summary);
+  const children = branch(place);
+  let open = /** @type {boolean | null} */ (null);
+  let shown = {};
 
-  function toggle(opened) {
-    open = opened;
-    button.ariaExpanded = open;
-    children.element.hidden = !open;
+  function toggle() {
+    open = !open;
     show(shown);
   }
 
-  function show(value) {
+  function show(/** @type {Record<string, unknown>} */ value) {
     shown = value;
     const size = Object.keys(value).length;
-    if (open === null) {
-      toggle(size <= MOST_OPEN_AT_FIRST && startsOpen(schema, depth));
-      return;
-    }
+    open ??= size <= MOST_OPEN_AT_FIRST && startsOpen(place);
+    button.ariaExpanded = String(open);
+    children.element.hidden = !open;
     if (open) children.show(value);
     const items = Array.isArray(value) ? `${count(size, "item")} ` : "";
     setText(summary, items + (open ? "" : preview(value, 60)));
@@ -126,27 +116,23 @@ function fold(key, pointer, schema, depth, plots) {
 }
 
 // Details and what is only configuration, such as a mounting pose, start folded.
-function startsOpen(schema, depth) {
-  if (!schema?.properties) return depth <= 2;
+function startsOpen(/** @type {Place} */ { schema, depth }) {
+  if (!schema.properties) return depth <= 2;
   return depth === 1 && Object.values(schema.properties).some((field) => field["x-live"]);
 }
 
-function leaf(key, pointer, schema, kind, plots) {
+/** @type {(place: Place, kind: string) => View} */
+function leaf({ key, pointer, schema, plot }, kind) {
+  const label = h("span.key", { title: schema.description }, key);
   const text = h(`span.value.${kind}`);
-  const line = h(
-    "div.line",
-    {},
-    h("span.key", { title: schema?.description }, key),
-    text,
-    h("span.unit", {}, kind === "number" ? unitOf(schema) : ""),
-    kind === "number" && iconButton("plot", `Plot ${pointer}`, () => plots.add(pointer)),
-  );
-  return { elements: [line], show: (value) => setText(text, describe(value, kind, schema)) };
-}
-
-function describe(value, kind, schema) {
-  if (kind === "number") return formatNumber(toNumber(value));
-  if (kind !== "string") return JSON.stringify(value);
-  if (schema?.contentEncoding !== "base64") return shorten(value, MOST_CHARACTERS);
-  return count(Math.floor((value.replace(/=+$/, "").length * 3) / 4), "byte");
+  const unit = h("span.unit", {}, kind === "number" ? unitOf(schema) : "");
+  const button = kind === "number" && iconButton("plot", `Plot ${pointer}`, () => plot(pointer));
+  function describe(/** @type {unknown} */ value) {
+    if (kind === "number") return formatNumber(toNumber(value));
+    if (typeof value !== "string" || !value) return JSON.stringify(value);
+    if (schema.contentEncoding !== "base64") return shorten(value, MOST_CHARACTERS);
+    return count(Math.floor((value.replace(/=+$/, "").length * 3) / 4), "byte");
+  }
+  const line = h("div.line", {}, label, text, unit, button);
+  return { elements: [line], show: (value) => setText(text, describe(value)) };
 }

@@ -5,6 +5,7 @@
 import { h, oncePerFrame, setText } from "../dom.js";
 import { follow, pathOf } from "../node.js";
 
+/** @type {Picture} */
 export function cameraPicture(name, signal) {
   const canvas = h("canvas.video", { role: "img", "aria-label": `Video from ${name}` });
   const fault = h("p.fault");
@@ -16,29 +17,26 @@ export function cameraPicture(name, signal) {
     behind = loading;
     if (loading || signal.aborted) return;
     loading = true;
-    await showFrame().then(
-      () => report(""),
-      (error) => report(`No picture: ${error.message}`),
-    );
+    await showFrame().then(() => report(null), report);
     loading = false;
     if (behind) load();
   });
 
   async function showFrame() {
-    const options = { cache: "no-store", signal: AbortSignal.timeout(5000) };
-    const response = await fetch(`${pathOf(name)}:QueryFrame`, options);
+    const url = `${pathOf(name)}:QueryFrame`;
+    const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(5000) });
     if (!response.ok) throw new Error((await response.json()).detail);
     const frame = await createImageBitmap(await response.blob());
     Object.assign(canvas, { width: frame.width, height: frame.height });
-    canvas.getContext("2d").drawImage(frame, 0, 0);
+    canvas.getContext("2d")?.drawImage(frame, 0, 0);
     frame.close();
   }
 
-  function report(text) {
-    setText(fault, text);
-    element.classList.toggle("stale", Boolean(text));
+  function report(/** @type {Error | null} */ error) {
+    setText(fault, error ? `No picture: ${error.message}` : "");
+    element.classList.toggle("stale", Boolean(error));
   }
 
-  follow(name, signal, load, (error) => report(`No picture: ${error.message}`));
+  follow(name, signal, load, report);
   return element;
 }

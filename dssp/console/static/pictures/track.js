@@ -7,26 +7,20 @@ import { Plane } from "./plane.js";
 const MOST_POINTS = 2000;
 const SPACING = 0.02; // metres between the points kept
 
+/** @type {Picture} */
 export function trackPicture(name, signal) {
-  const track = [];
-  let pose = null;
-  const picture = surface(
-    "canvas.picture.low",
-    "The robot's track, from above",
-    signal,
-    (...canvas) => {
-      if (!pose) return;
-      const plane = new Plane(...canvas, areaAround([...track, pose]));
-      plane.grid({
-        ...plane.area,
-        width: plane.width / plane.scale,
-        height: plane.height / plane.scale,
-      });
-      plane.line([...track, pose], plane.colors.accent, 2);
-      plane.robot(pose, 10, plane.colors.accent);
-    },
-  );
-  follow(name, signal, (state) => {
+  const track = /** @type {Point[]} */ ([]);
+  let pose = /** @type {Pose | null} */ (null);
+  const picture = surface("canvas.picture.low", "The robot's track, from above", signal, draw);
+  function draw(/** @type {Canvas} */ canvas) {
+    if (!pose) return;
+    const plane = new Plane(canvas, areaAround([...track, pose]));
+    const [width, height] = [canvas.width / plane.scale, canvas.height / plane.scale];
+    plane.grid({ ...plane.area, width, height });
+    plane.line([...track, pose], plane.colors.accent, 2);
+    plane.robot(pose, 10, plane.colors.accent);
+  }
+  follow(name, signal, (/** @type {Pose} */ state) => {
     const last = track.at(-1);
     pose = { x: state.x, y: state.y, yaw: state.yaw };
     if (!last || Math.hypot(pose.x - last.x, pose.y - last.y) > SPACING) track.push(pose);
@@ -37,8 +31,8 @@ export function trackPicture(name, signal) {
 }
 
 /** In whole metres, so that the view seldom moves. */
-function areaAround(points) {
-  const extent = (values) => [
+function areaAround(/** @type {Point[]} */ points) {
+  const extent = (/** @type {number[]} */ values) => [
     Math.floor(Math.min(...values) - 0.2),
     Math.ceil(Math.max(...values) + 0.2),
   ];

@@ -1,42 +1,45 @@
 // The simulated world from above: walls, robots, their laser rays, and arms.
 
-import { surface, write } from "../canvas.js";
+import { point, surface, write } from "../canvas.js";
 import { follow } from "../node.js";
 import { Plane, toward } from "./plane.js";
 
 const PAST_KEPT = 20;
 
-export function worldPicture(name, signal) {
-  const scans = new Map(); // a laser's name -> its state and time, or null while there is none
-  const past = []; // where the robots were lately, oldest first
-  let world = null;
-  const picture = surface(
-    "canvas.picture",
-    "The simulated world, from above",
-    signal,
-    (...canvas) => {
-      if (world)
-        draw(
-          new Plane(...canvas, { x: 0, y: 0, width: world.width, height: world.height }),
-          world,
-          scans,
-          past,
-        );
-    },
-  );
+/**
+ * @typedef {Point & {radius: number, color: string}} Disc
+ * @typedef {Record<string, Disc & Pose & {scanners: string[]}>} Robots
+ * @typedef {{width: number, height: number, robots: Robots, posts: Disc[],
+ *   walls: {points: Point[], closed: boolean, color: string}[],
+ *   links: Record<string, {start: Point, end: Point}>}} World
+ * @typedef {{position: Point, orientation: Point & {z: number, w: number}}} Mount
+ * @typedef {Scan & {health: string, pose: Mount, time: number}} Laser
+ * @typedef {{time: number, robots: Robots}[]} Past Where the robots were lately, oldest first.
+ */
 
-  function followScanner(scanner) {
-    const keep = (scan, event) => {
-      scans.set(scanner, scan && { ...scan, time: Date.parse(event.time) });
+/** @type {Picture} */
+export function worldPicture(name, signal) {
+  const scans = /** @type {Map<string, Laser | null>} */ (new Map());
+  const past = /** @type {Past} */ ([]);
+  let world = /** @type {World | null} */ (null);
+  const picture = surface("canvas.picture", "The simulated world, from above", signal, (canvas) => {
+    if (world) draw(canvas, world, scans, past);
+  });
+
+  function followScanner(/** @type {string} */ scanner) {
+    const keep = (/** @type {Laser | null} */ scan) => {
+      scans.set(scanner, scan);
       picture.redraw();
     };
+    /** @type {OnChange<Laser>} */
+    const onScan = (scan, event) => keep({ ...scan, time: Date.parse(event.time) });
     keep(null);
-    follow(scanner, signal, keep, () => keep(null));
+    follow(scanner, signal, onScan, () => keep(null));
   }
 
-  follow(name, signal, (state, event) => {
+  follow(name, signal, (/** @type {World} */ state, event) => {
     if (state.width !== world?.width || state.height !== world?.height) {
-      picture.element.style.aspectRatio = Math.min(Math.max(state.width / state.height, 1), 3);
+      picture.element.style.aspectRatio = `${Math.min(Math.max(state.width / state.height, 1), 3)}`;
     }
     world = state;
     if (past.push({ time: Date.parse(event.time), robots: state.robots }) > PAST_KEPT) past.shift();
@@ -47,16 +50,12 @@ export function worldPicture(name, signal) {
   return picture.element;
 }
 
-function draw(plane, world, scans, past) {
-  const { colors } = plane;
-  const corner = ([x, y]) => ({ x: (x * world.width) / 2, y: (y * world.height) / 2 });
-  const room = [
-    [-1, -1],
-    [1, -1],
-    [1, 1],
-    [-1, 1],
-    [-1, -1],
-  ].map(corner);
+/** @type {(canvas: Canvas, world: World, scans: Map<string, Laser | null>, past: Past) => void} */
+function draw(canvas, world, scans, past) {
+  const { colors } = canvas;
+  const plane = new Plane(canvas, { x: 0, y: 0, width: world.width, height: world.height });
+  const [x, y] = [world.width / 2, world.height / 2];
+  const room = [point(-x, -y), point(x, -y), point(x, y), point(-x, y), point(-x, -y)];
   plane.fill(room, colors.sunken);
   plane.grid();
   plane.line(room, colors.muted, 3);
@@ -75,20 +74,18 @@ function draw(plane, world, scans, past) {
   }
   for (const [name, robot] of robots) {
     const radius = Math.max(robot.radius * plane.scale, 6);
-    const [x, y] = plane.pixel(robot);
+    const { x, y } = plane.pixel(robot);
     plane.robot(robot, radius, robot.color);
-    if (robots.length > 1) write(plane.context, name, [x, y - radius - 10], colors.text);
+    if (robots.length > 1) write(canvas, name, point(x, y - radius - 10), "center", colors.text);
   }
-  for (const { start, end } of Object.values(world.links))
-    plane.line([start, end], colors.accent, 7);
-  plane.discs(
-    Object.values(world.links).map((link) => link.start),
-    2.5,
-    colors.surface,
-  );
+  const links = Object.values(world.links);
+  const joints = links.map((link) => link.start);
+  for (const { start, end } of links) plane.line([start, end], colors.accent, 7);
+  plane.discs(joints, 2.5, colors.surface);
 }
 
-/** A scan is older than the robot's newest pose. Drawn from that one, it would miss the walls in a turn. */
+/** Where a robot was at `time`. Drawn from a newer pose, a scan would miss the walls as it turns.
+ * @type {(past: Past, name: string, time: number) => Pose | null} */
 function poseAt(past, name, time) {
   const next = past.findIndex((moment) => moment.time > time);
   if (next < 1) return null;
@@ -100,7 +97,8 @@ function poseAt(past, name, time) {
   return { x: a.x + part * (b.x - a.x), y: a.y + part * (b.y - a.y), yaw: a.yaw + part * turn };
 }
 
-/** Where a part is in the world, from its pose on the robot. */
+/** Where a part is in the world, from its pose on the robot.
+ * @type {(robot: Pose, mount: Mount) => Pose} */
 function mounted(robot, { position, orientation: q }) {
   const bearing = robot.yaw + Math.atan2(position.y, position.x);
   const yaw = Math.atan2(2 * (q.w * q.z + q.x * q.y), q.w ** 2 + q.x ** 2 - q.y ** 2 - q.z ** 2);

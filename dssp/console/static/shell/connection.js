@@ -3,7 +3,7 @@
 import { h, setText } from "../dom.js";
 import { node } from "../node.js";
 
-export function connectionStatus(banners) {
+export function connectionStatus(/** @type {Element} */ banners) {
   const word = h("span", {}, "Connecting");
   const badge = h("span.badge.warn", { id: "connection", role: "status" }, h("span.dot"), word);
   const banner = h("div.banner.warn");

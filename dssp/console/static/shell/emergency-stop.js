@@ -2,50 +2,40 @@
 
 import { h, icon, setText } from "../dom.js";
 import { follow, node, request } from "../node.js";
+import { messageOf } from "../text.js";
 
+/** @type {(banners: Element, signal: AbortSignal) => Element} */
 export function emergencyStop(banners, signal) {
   const label = h("span", {}, "Emergency stop");
   const button = h("button.estop", { type: "button", onclick: engage }, icon("stop"), label);
-  const reason = h("span");
-  const engaged = h(
-    "div.banner.bad",
-    {},
-    h("span", {}, h("strong", {}, "Emergency stop engaged. "), reason),
-    h("button", { type: "button", onclick: release }, "Release"),
-  );
-  const awaited = h("span");
-  const waiting = h(
-    "div.banner.warn",
-    {},
-    h("span", {}, h("strong", {}, "Waiting for an emergency stop trigger. "), awaited),
-  );
+  const [reason, awaited] = [h("span"), h("span")];
+  const releaseButton = h("button", { type: "button", onclick: release }, "Release");
+  const engaged = banner("bad", "Emergency stop engaged. ", reason, releaseButton);
+  const waiting = banner("warn", "Waiting for an emergency stop trigger. ", awaited);
   const failure = h("div.banner.bad");
 
   // Releasing is another button in another place, so that a second press can never undo the first.
-  async function engage() {
+  function engage() {
     const body = { reason: "pressed in the console" };
-    try {
-      // Both ways at once: the socket is the faster, but may be down without our knowing yet.
-      await Promise.any([
-        node.call("estop", "Engage", body),
-        request("POST", "/estop:Engage", body),
-      ]);
-      failure.remove();
-    } catch ({ errors }) {
-      fail(`The emergency stop was NOT confirmed. ${errors[1].message}`);
-    }
+    // Both ways at once: the socket is the faster, but may be down without our knowing yet.
+    const attempts = [node.call("estop", "Engage", body), request("POST", "/estop:Engage", body)];
+    Promise.any(attempts).then(
+      () => failure.remove(),
+      ({ errors }) => fail("The emergency stop was NOT confirmed.", errors[1]),
+    );
   }
 
   function release() {
-    node.call("estop", "Release").catch((error) => fail(`Not released. ${error.message}`));
+    node.call("estop", "Release").catch((error) => fail("Not released.", error));
   }
 
-  function fail(text) {
-    setText(failure, text);
+  /** @type {(text: string, error: unknown) => void} */
+  function fail(text, error) {
+    setText(failure, `${text} ${messageOf(error)}`);
     banners.append(failure);
   }
 
-  follow("estop", signal, (state) => {
+  follow("estop", signal, (/** @type {StopState} */ state) => {
     failure.remove();
     setText(reason, state.reason ? `Reason: ${state.reason}` : "");
     button.classList.toggle("engaged", state.engaged);
@@ -57,3 +47,7 @@ export function emergencyStop(banners, signal) {
   });
   return button;
 }
+
+/** @type {(tone: string, title: string, text: Element, button?: Element) => Element} */
+const banner = (tone, title, text, button) =>
+  h(`div.banner.${tone}`, {}, h("span", {}, h("strong", {}, title), text), button);

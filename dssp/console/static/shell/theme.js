@@ -1,4 +1,4 @@
-// Light or dark: the system's choice, until the user makes their own.
+// Light or dark: the system's setting, until the user chooses.
 
 import { iconButton } from "../dom.js";
 
@@ -7,7 +7,7 @@ const root = document.documentElement;
 const systemDark = matchMedia("(prefers-color-scheme: dark)");
 
 export function themeButton() {
-  const apply = (theme) => {
+  const apply = (/** @type {string | null} */ theme) => {
     root.dataset.theme = theme ?? (systemDark.matches ? "dark" : "light");
     document.dispatchEvent(new Event("themechange"));
   };
@@ -21,7 +21,8 @@ export function themeButton() {
   });
 }
 
-// A browser that blocks site data throws on any use of localStorage.
+/** A browser that blocks site data throws on any use of localStorage.
+ * @type {<T>(action: (storage: Storage) => T) => T | null} */
 function withStorage(action) {
   try {
     return action(localStorage);
