@@ -24,7 +24,8 @@ export function surface(selector, label, signal, draw) {
     context.save();
     context.clearRect(0, 0, width, height);
     context.scale(devicePixelRatio, devicePixelRatio);
-    Object.assign(context, { font: style.font, lineJoin: "round", lineCap: "round" });
+    context.font = style.font;
+    context.lineJoin = context.lineCap = "round";
     draw({ context, width: size.width, height: size.height, colors: style.colors });
     context.restore();
   });
@@ -73,13 +74,16 @@ export function multiples(step, low, high) {
 export function stroke({ context }, points, color, width = 1) {
   context.beginPath();
   for (const { x, y } of points) context.lineTo(x, y);
-  Object.assign(context, { strokeStyle: color, lineWidth: width });
+  context.strokeStyle = color;
+  context.lineWidth = width;
   context.stroke();
 }
 
 /** @type {(on: Canvas, text: string, at: Point, align: CanvasTextAlign, color?: string) => void} */
-export function write({ context, colors }, text, { x, y }, textAlign, color = colors.muted) {
-  Object.assign(context, { fillStyle: color, textAlign, textBaseline: "middle" });
+export function write({ context, colors }, text, { x, y }, align, color = colors.muted) {
+  context.fillStyle = color;
+  context.textAlign = align;
+  context.textBaseline = "middle";
   context.fillText(text, x, y);
 }
 

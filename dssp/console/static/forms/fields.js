@@ -97,7 +97,8 @@ function checkbox(schema) {
 function textControl(input, schema, parse, format = String) {
   const textOf = (/** @type {unknown} */ value) =>
     value === undefined || value === null ? "" : format(value);
-  Object.assign(input, { autocomplete: "off", autocapitalize: "off", spellcheck: false });
+  input.autocomplete = input.autocapitalize = "off";
+  input.spellcheck = false;
   input.placeholder ||= textOf(schema.default);
   return {
     input,

@@ -53,7 +53,8 @@ function drawing({ names, edges, health }) {
     return element;
   });
   const graph = svg("svg.graph", { viewBox: `-4 -6 ${width} ${height}` }, arrows, boxes);
-  Object.assign(graph.style, { minWidth: `${width * LEAST_SCALE}px`, maxWidth: `${width}px` });
+  graph.style.minWidth = `${width * LEAST_SCALE}px`;
+  graph.style.maxWidth = `${width}px`;
   return graph;
 }
 

@@ -27,7 +27,8 @@ export function cameraPicture(name, signal) {
     const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(5000) });
     if (!response.ok) throw new Error((await response.json()).detail);
     const frame = await createImageBitmap(await response.blob());
-    Object.assign(canvas, { width: frame.width, height: frame.height });
+    canvas.width = frame.width;
+    canvas.height = frame.height;
     canvas.getContext("2d")?.drawImage(frame, 0, 0);
     frame.close();
   }

@@ -38,7 +38,9 @@ export function jointPicture(name, signal) {
 
   follow(name, signal, (/** @type {Joint} */ state) => {
     const { position, target_position: target, min_position: min, max_position: max } = state;
-    Object.assign(slider, { min, max, disabled: state.passive });
+    slider.min = String(min);
+    slider.max = String(max);
+    slider.disabled = state.passive;
     if (state.passive) slider.value = String(position);
     else if (!held && target !== joint?.target_position) slider.value = String(target);
     joint = state;

@@ -47,7 +47,8 @@ export class Plane {
     const { context } = this.canvas;
     // A canvas ignores a colour that it cannot read, and would keep the last one.
     context.fillStyle = this.colors.muted;
-    Object.assign(context, { fillStyle: color, globalAlpha: opacity });
+    context.fillStyle = color;
+    context.globalAlpha = opacity;
     context.fill(path);
     context.globalAlpha = 1;
   }
