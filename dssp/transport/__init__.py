@@ -2,5 +2,6 @@
 
 `http` serves JSON, and hands SOAP requests to `soap`. `subscriptions` answers SUBSCRIBE for both.
 `zenoh` links the nodes of a fleet. The modules here are what they share: the client of a URL
-(`endpoint`, `follower`, `outbound`), `replies`, and the age of a command (`stamps`, `far_clock`).
+(`endpoint`, `follower`, `outbound`), `replies`, and the age of a command (`stamps`,
+`remote_clock`).
 """

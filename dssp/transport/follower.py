@@ -9,6 +9,7 @@ from typing import Any
 import anyio
 
 from ..core.events.feed import Mirror
+from ..core.events.subscription import Subscription
 from ..core.model.clock import Clock
 from ..core.model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
 from ..core.model.generic import WatchOptions
@@ -30,7 +31,7 @@ class Follower(abc.ABC):
     """
 
     def __init__(self, url: str, mirror: Mirror, options: WatchOptions) -> None:
-        self.subscription = mirror.subscribe(options)
+        self.subscription = Subscription(mirror, options).start()
         self.opened = asyncio.Event()  # the first attempt to subscribe is over
         self._url, self._mirror = url, mirror
         self._clock = Clock()  # a link keeps real time, even if the node does not

@@ -19,7 +19,7 @@ from ..core.model.faults import Fault, InvalidValue, Unreachable
 from ..core.model.messages import Stop
 from ..core.safety.tracking import CANCEL
 from ..core.service.contract import Operation
-from .far_clock import FarClock, clock_id
+from .remote_clock import RemoteClock, clock_id
 
 STAMP, CLOCK = "DSSP-Stamp", "DSSP-Clock"
 
@@ -82,7 +82,7 @@ class NodeClock:
 
     def __init__(self) -> None:
         self._id: str | None = None  # "" if the server does not tell its time
-        self._clock = FarClock()
+        self._clock = RemoteClock()
         self._heard = (-math.inf, -math.inf)  # on both our clocks, since one stops during sleep
 
     @property
@@ -127,7 +127,7 @@ class NodeClock:
         if not (math.isfinite(theirs) and name and _WORD.fullmatch(name)):
             return
         if name != self._id:
-            self._id, self._clock = name, FarClock()
+            self._id, self._clock = name, RemoteClock()
         self._clock.identify(name, theirs, asked, now)
         self._clock.observe(theirs, now)
         self._heard = now, time.time()

@@ -142,7 +142,7 @@ async def test_a_revoked_node_is_told_so_while_its_earlier_call_still_runs(tmp_p
     async with members(path, "main", "base", access=access) as (main, base):
         await main.sees("counter")
         await main.sees("slow")
-        await main.fleet.transport.peer("base").channel.open_line(60)
+        await main.fleet.transport.peer("base").channel.open_reply_query(60)
         earlier = asyncio.create_task(main["slow"].send(Wait(), timeout=timeout))
         await base.service("slow").entered.wait()
         events = main["counter"].watch()

@@ -7,7 +7,7 @@ import pytest
 
 import dssp
 from dssp.contracts import SetMotorPower
-from dssp.transport.far_clock import FarClock
+from dssp.transport.remote_clock import RemoteClock
 from tests.support.fleet import (
     COUNTER,
     MOTOR,
@@ -153,8 +153,8 @@ async def test_an_engage_that_arrives_after_its_sender_gave_up_still_stops(tmp_p
 
 @pytest.mark.parametrize("offset", [-1e6, 0, 1e6])
 @pytest.mark.parametrize("rate", [0.9995, 1, 1.0005])
-def test_the_far_clock_is_never_overestimated_whatever_its_offset_and_drift(offset, rate):
-    clock = FarClock()
+def test_the_remote_clock_is_never_overestimated_whatever_its_offset_and_drift(offset, rate):
+    clock = RemoteClock()
     for ours, delay in [(0, 0.9), (1, 0.002), (2, 5.0)]:
         clock.observe(offset + ours * rate, ours + delay)
     for ours in (7, 15, 1000):

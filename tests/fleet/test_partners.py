@@ -195,11 +195,11 @@ async def test_a_partner_of_the_wrong_contract_in_another_manifest_fails_the_sta
             await main.launch()
 
 
-async def test_no_command_fails_while_the_line_for_replies_is_renewed(nodes):
+async def test_no_command_fails_while_the_reply_query_is_renewed(nodes):
     main, _ = nodes
     channel, lines = main.fleet.transport.peer("base").channel, set()
     for _ in range(30):
         commands = [main["motor"].send(SetMotorPower(target_power=0.5)) for _ in range(4)]
-        await asyncio.gather(*commands[:2], channel.open_line(60), *commands[2:])
-        lines.add(channel._line)
+        await asyncio.gather(*commands[:2], channel.open_reply_query(60), *commands[2:])
+        lines.add(channel._reply_query)
     assert len(lines - {None}) == 30

@@ -8,7 +8,7 @@ from unittest import mock
 
 import dssp
 from dssp.contracts import SetDrivePower, SetMotorPower
-from dssp.transport.far_clock import FarClock
+from dssp.transport.remote_clock import RemoteClock
 from dssp.transport.stamps import clock_of
 from tests.stopping.rig import PATIENCE, Rig
 from tests.support.fleet import eventually
@@ -43,7 +43,7 @@ STEPS = {
 async def run(folder, seed, node_count, steps):
     """Gives how many outputs each kind of intent caused. Even seeds estimate every far clock."""
     clock_of.cache_clear()
-    estimating = mock.patch.object(FarClock, "identify", lambda *_: None)
+    estimating = mock.patch.object(RemoteClock, "identify", lambda *_: None)
     with contextlib.nullcontext() if seed % 2 else estimating:
         async with Rig(folder, node_count) as rig:
             await Scenario(rig, seed).play(steps)

@@ -15,8 +15,8 @@ from dssp.core.model.clock import instant
 from dssp.core.node.node import Node
 from dssp.testing import start, use
 from dssp.transport import stamps
-from dssp.transport.far_clock import FarClock, clock_id
 from dssp.transport.http import HttpEndpoint
+from dssp.transport.remote_clock import RemoteClock, clock_id
 from dssp.transport.soap.endpoint import SoapEndpoint
 from tests.stopping.parts import GO, brief_stop, until_refused
 from tests.support.fleet import eventually, port_of
@@ -70,7 +70,7 @@ async def client(request, link, monkeypatch):
     """Gives partners across the link. From afar, the client has to estimate the node's clock."""
     stamps.clock_of.cache_clear()
     if "afar" in request.param:
-        monkeypatch.setattr(FarClock, "identify", lambda *_: None)
+        monkeypatch.setattr(RemoteClock, "identify", lambda *_: None)
     node = Node("client")
     is_soap = "soap" in request.param
     node.schemes["http"] = (lambda *to: SoapEndpoint(node, *to)) if is_soap else HttpEndpoint
@@ -204,8 +204,10 @@ async def test_a_client_that_has_slept_asks_the_time_again_before_it_commands(
     await bench["motor"].set(command_timeout=10)
     with monkeypatch.context() as patch:  # the reply says what the node's clock read back then
         patch.setattr(time, "time", lambda now=time.time: now() - 40)
-        observe = FarClock.observe
-        patch.setattr(FarClock, "observe", lambda it, theirs, ours: observe(it, theirs - 40, ours))
+        observe = RemoteClock.observe
+        patch.setattr(
+            RemoteClock, "observe", lambda it, theirs, ours: observe(it, theirs - 40, ours)
+        )
         await client("motor").lookup()
     await client("motor").send(GO)
     assert bench["motor"].local.outputs[-1] == 0.5
@@ -265,7 +267,7 @@ async def test_a_websockets_lease_that_was_asked_for_before_a_stop_is_not_grante
 
 
 def test_the_start_of_a_repeat_keeps_its_place_when_the_clients_clock_stands_still():
-    clock = FarClock()
+    clock = RemoteClock()
     clock.observe(theirs=500.0, ours=10.0)
     first = clock.translate(Stamp(11.0, 11.0, 11.1))
     clock.observe(theirs=4100.0, ours=12.0)  # the laptop has slept for an hour
@@ -274,7 +276,7 @@ def test_the_start_of_a_repeat_keeps_its_place_when_the_clients_clock_stands_sti
 
 
 def test_a_job_that_waited_for_an_hour_is_still_dated_after_the_halt_before_it():
-    clock = FarClock()
+    clock = RemoteClock()
     clock.observe(theirs=500.0, ours=10.0)  # the reply to a Halt
     clock.observe(theirs=4100.0, ours=3610.0)
     assert 500 < clock.translate(Stamp(10.01, 10.01, 3610.0)).since < 500.01

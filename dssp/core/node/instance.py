@@ -95,7 +95,7 @@ class Instance:
             await limit.wait(host, "on_stop", _stop(service))
         self._cancel_tasks()
         self._ended = True
-        self.edit = self.announce = lambda *_: None
+        self.edit, self.announce = lambda message, what: None, lambda notice: None
         host.attach(None)
 
     def _cancel_tasks(self) -> set[asyncio.Task[Any]]:

@@ -20,7 +20,7 @@ import zenoh
 from ...core.model.call import Stamp
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, Unauthorized, Unreachable
-from ..far_clock import FarClock
+from ..remote_clock import RemoteClock
 from . import frames
 from .frames import Answer, Greeting, Request, Route, Stamped
 from .keys import Lane
@@ -81,7 +81,7 @@ class _Pending:
 class Channel:
     def __init__(self, network: Network, node: str, run: str) -> None:
         self.node, self.run = node, run
-        self.clock = FarClock()
+        self.clock = RemoteClock()
         self._network = network
         self._origin = f"{network.node}/{network.run}"
         self._loop = asyncio.get_running_loop()
@@ -92,7 +92,7 @@ class Channel:
         self._unanswered = 0
         self._queriers: dict[tuple[Lane, Lane], zenoh.Querier] = {}
         self._publisher: zenoh.Publisher | None = None
-        self._line: int | None = None  # the id of the open reply query
+        self._reply_query: int | None = None  # the id of the open reply query
         self._reply_query_ends = -math.inf
         self._timer: asyncio.TimerHandle | None = None  # one for all calls, set for the first due
         self._due = math.inf
@@ -116,7 +116,7 @@ class Channel:
         began = None if far.began == far.since else far.began
         return Stamped(since, began, far.sent, far.owner, far.sender, far.intent, far.void)
 
-    async def open_line(self, timeout: float) -> None:
+    async def open_reply_query(self, timeout: float) -> None:
         """Open the reply query, or renew it. Without one, every call is a query."""
         if not self._has_room(b""):
             return
@@ -124,8 +124,8 @@ class Channel:
             await self.call(Request(action="line", route="quick"), b"", timeout)
 
     def _reply_query_ended(self, number: int) -> None:
-        if number == self._line:
-            self._line, self._reply_query_ends = None, -math.inf
+        if number == self._reply_query:
+            self._reply_query, self._reply_query_ends = None, -math.inf
             for pending in self._pending.values():
                 if pending.request.route == "quick":
                     self._lose(pending.request.id)
@@ -256,7 +256,7 @@ class Channel:
             self._lose(answer.id)
         elif not answer.more:
             if pending.request.action == "line":
-                self._line = answer.id  # now, since the end of the last one follows at once
+                self._reply_query = answer.id  # now, since the end of the last one follows at once
                 self._reply_query_ends = pending.due - pending.timeout + REPLY_QUERY_SECONDS
             pending.future.set_result((answer, payload))
         elif pending.on_part is not None:

@@ -103,7 +103,7 @@ class Peer:
                         log.info('node "%s" is back', self.name)
                     self._use(channel)
                     while True:
-                        await channel.open_line(self._network.links.timeout)
+                        await channel.open_reply_query(self._network.links.timeout)
                         await asyncio.sleep(_RENEW_SECONDS)
                         await self._greet(channel, self._network.links.timeout)
             self._runs.append(self._runs.pop(0))

@@ -20,7 +20,7 @@ from ...core.model.faults import (
     Unreachable,
 )
 from ...core.node.node import Node
-from ..far_clock import clock_id
+from ..remote_clock import clock_id
 from . import frames
 from .admission import identify_unsigned
 from .dispatch import Dispatcher

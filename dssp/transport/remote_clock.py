@@ -36,7 +36,7 @@ def _extrapolate(ours: float, theirs: float, moment: float) -> float:
     return theirs + passed - abs(passed) * _DRIFT
 
 
-class FarClock:
+class RemoteClock:
     """A lower bound on a remote clock, learnt from the times that its replies carry.
 
     A reply's time was read before the reply arrived, so the estimate lags by the quickest recent
