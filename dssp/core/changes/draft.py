@@ -125,9 +125,8 @@ class Draft(msgspec.Struct, eq=False):
                 try:
                     record.member(key)
                 except Fault as fault:
-                    raise UnknownEntry(fault.detail, path=fault.path).within(
-                        *path[:depth]
-                    ) from None
+                    unknown = UnknownEntry(fault.detail, path=fault.path)
+                    raise unknown.within(*path[:depth]) from None
             if depth + 1 < len(path):
                 value, shape = resolve(value, (key,)), shape.child(key) or shape
         return value
@@ -159,11 +158,8 @@ class Draft(msgspec.Struct, eq=False):
             path = op.path
             # Indices shift, so a list counts as one value.
             for depth in range(1, len(path)):
-                holder = resolve(base, path[:depth])
-                if isinstance(holder, SEQUENCES) or resolve(latest, path[:depth]) in (
-                    MISSING,
-                    None,
-                ):
+                is_gone = resolve(latest, path[:depth]) in (MISSING, None)
+                if is_gone or isinstance(resolve(base, path[:depth]), SEQUENCES):
                     path = path[:depth]
                     break
             if not same(resolve(base, path), resolve(latest, path)):

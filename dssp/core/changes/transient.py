@@ -36,7 +36,7 @@ def without_live(shape: Shape, value: Any) -> Any:
 
 def writes_live(shape: Shape, op: Op) -> bool:
     """Whether an operation sets a live field, on its own or inside a larger value."""
-    target = lasting_shape(shape, op)
+    target = stored_shape(shape, op)
     if target is None or op.kind == "remove":
         return target is None
     return bool(plain(without_live(target, op.value)) != plain(op.value))
@@ -47,7 +47,7 @@ def storable(shape: Shape, value: Any) -> Any:
     return _reset(shape, value, lambda member: member.transient)
 
 
-def lasting_shape(shape: Shape, op: Op) -> Shape | None:
+def stored_shape(shape: Shape, op: Op) -> Shape | None:
     """The shape that an operation writes, or None if it lies in a live or secret field."""
     for key in op.path:
         record = required(shape)
@@ -61,5 +61,5 @@ def storable_ops(shape: Shape, ops: Iterable[Op]) -> list[Op]:
     return [
         op._replace(value=storable(target, op.value))
         for op in ops
-        if (target := lasting_shape(shape, op))
+        if (target := stored_shape(shape, op))
     ]

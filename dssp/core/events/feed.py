@@ -41,23 +41,6 @@ Selector = Callable[[str], Selection]
 class Feed:
     """`state` is that of the last event. Recent events are kept for subscribers who resume."""
 
-    __slots__ = (
-        "_log",
-        "_log_bytes",
-        "cache",
-        "clock",
-        "epoch",
-        "name",
-        "queue_length",
-        "resyncs",
-        "revision",
-        "selector",
-        "shape",
-        "state",
-        "subscriptions",
-        "time",
-    )
-
     def __init__(
         self,
         name: str,
@@ -158,8 +141,6 @@ class Feed:
 class Mirror(Feed):
     """The feed of a service in another process, kept up by that service's events."""
 
-    __slots__ = ("_parse", "_ready")
-
     def __init__(
         self,
         name: str,
@@ -171,23 +152,9 @@ class Mirror(Feed):
         """`parse` turns an event's message name and JSON body into the typed request."""
         super().__init__(name, shape, MISSING, "", clock, selector)
         self._parse = parse
-        self._ready = asyncio.Event()
-
-    def reset(self, state: Any, epoch: str, revision: int, time: float | None = None) -> None:
-        """Take the whole state. For those who already had one, this is a resync."""
-        first = self.state is MISSING
-        if not first and (epoch, revision) == (self.epoch, self.revision):
-            return
-        self._take_whole(state, epoch, revision, time or self.clock.time(), resync=not first)
-
-    def _take_whole(self, state: Any, epoch: str, revision: int, time: float, resync: bool) -> None:
-        state = self.shape.load(state, True)
-        self.publish(Event.whole(self.name, epoch, revision, time, state, resync=resync))
-        self._log = None
-        self._ready.set()
 
     def receive(self, document: Mapping[str, Any], epoch: str, *, filtered: bool = False) -> bool:
-        """Take an event in its JSON form. False means a gap: fetch the whole state and `reset`.
+        """Take an event in its JSON form. False means a gap: ask for the whole state.
 
         With `filtered`, the publisher leaves revisions out on purpose.
         """
@@ -197,7 +164,9 @@ class Mirror(Feed):
         time = time or self.clock.time()
         if len(patch) == 1 and patch[0]["path"] == "":
             resync = self.state is not MISSING or bool(document.get("resync"))
-            self._take_whole(patch[0]["value"], epoch, revision, time, resync)
+            state = self.shape.load(patch[0]["value"], True)
+            self.publish(Event.whole(self.name, epoch, revision, time, state, resync=resync))
+            self._log = None
             return True
         if epoch != self.epoch or self.state is MISSING:
             return False
@@ -223,7 +192,3 @@ class Mirror(Feed):
         if filtered:
             self._log = None
         return True
-
-    async def ready(self) -> None:
-        """Wait for the first whole state."""
-        await self._ready.wait()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..changes.draft import Draft
-from ..changes.transient import lasting_shape
+from ..changes.transient import stored_shape
 from ..events.event import Event, changed_fields
 from ..events.feed import Feed
 from ..model.faults import Fault, TooLarge
@@ -117,7 +117,7 @@ class Revisions:
         """Commit again the live fields of an event that was rolled back. They need no disk."""
         draft = Draft(self.shape, self.head)
         for op in undone.ops:
-            if lasting_shape(self.shape, op) is None and op.kind == "replace":
+            if stored_shape(self.shape, op) is None and op.kind == "replace":
                 try:
                     draft.update(op.path, op.value)
                 except Fault:  # it lay in an entry that the failed write had added

@@ -17,7 +17,6 @@ class Endpoint(abc.ABC):
     the state of `type`, or JSON if `type` is None because nothing here knows the service's class.
     """
 
-    __slots__ = ()
     name: str
     type: ServiceType | None
 

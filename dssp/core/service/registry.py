@@ -72,7 +72,7 @@ def known_class(identifiers: Sequence[str]) -> type[Service[Any]] | None:
         if name != identifier and name in installed():
             with contextlib.suppress(ImportError):
                 return load(name)
-    importlib.import_module("dssp.contracts")
+    importlib.import_module("dssp.contracts")  # like a plug-in, so that its classes are found
     pending = Service.__subclasses__()
     for cls in pending:
         if vars(cls).get("contract") in identifiers:
