@@ -1,6 +1,7 @@
 """Backup and restore, from outside the node that may be using the store.
 
-A running node is handed a backup through its directory: whoever may write there may restore.
+A running node gets a backup as a file in the store's directory, so restoring needs only the right
+to write there. The node answers with an outcome file, and deletes the backup.
 """
 
 import tempfile
@@ -47,7 +48,7 @@ def restore(backup: Path, directory: Path) -> None:
             _move_in(directory)
 
 
-def aside(directory: Path) -> Path:
+def folder_for_old_store(directory: Path) -> Path:
     """A new directory for the store as it was before a restore."""
     prefix = time.strftime("before-restore-%Y%m%dT%H%M%SZ-", time.gmtime())
     return Path(tempfile.mkdtemp(prefix=prefix, dir=directory))
@@ -57,10 +58,10 @@ def _move_in(directory: Path) -> None:
     # The files are moved rather than read, so that a damaged store can be replaced too.
     old = [directory / f"{FILE_NAME}{suffix}" for suffix in ("", "-wal", "-shm")]
     if present := [path for path in old if path.exists()]:
-        shelter = aside(directory)
+        folder = folder_for_old_store(directory)
         for path in present:
-            path.replace(shelter / path.name)
-        sync_directory(shelter)
+            path.replace(folder / path.name)
+        sync_directory(folder)
     (directory / INCOMING).replace(directory / FILE_NAME)
     sync_directory(directory)
 

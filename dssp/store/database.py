@@ -1,8 +1,10 @@
 """The SQLite file of a store. Nothing here knows a service's types, or the event loop.
 
 A service is a snapshot of its state and a log of the changes since. A write appends to the log,
-so its cost follows the change. Once the log has outgrown the snapshot the two are merged, which
-at most doubles what is written over time.
+so its cost depends only on the change. Once the log has outgrown the snapshot the two are merged,
+which at most doubles what is written over time.
+
+A logged operation is JSON Patch in short: `["add" | "replace", keys, value]` or `["remove", keys]`.
 """
 
 import os
@@ -15,16 +17,20 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jsonpatch
 import msgspec
 
+from dssp.core.changes.edits import resolve
+from dssp.core.model.pointer import format_pointer
 from dssp.store.errors import StoreError, damaged, explained
-from dssp.store.replay import replay
 
 FILE_NAME = "state.sqlite3"
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"DSSP")
 _SHORTEST_LOG_WORTH_MERGING = 64 * 1024
 _ROWS_IN_A_STATEMENT = 240  # Old SQLite builds take 999 parameters.
+_PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
+_MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
 
 # SQLite checks the structure of its file but not the bytes of a value, hence each `crc`.
 _SCHEMA = f"""
@@ -50,7 +56,7 @@ class Snapshot(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A stored value that its service could not read."""
+    """A stored value that its service could not read, and that is kept aside instead of lost."""
 
     path: str
     reason: str
@@ -162,14 +168,15 @@ class Database:
                 "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id", (service,)
             ):
                 try:
-                    state = replay(state, self._decode(service, *change))
-                except (LookupError, TypeError, ValueError) as error:
+                    for operation in self._decode(service, *change):
+                        state = _apply(state, *operation)
+                except (*_PATCH_ERRORS, *_MALFORMED) as error:
                     raise damaged(self.path, f'a change does not fit "{service}"') from error
             return Snapshot(row[0], state)
 
     def put(self, service: str, snapshot: Snapshot) -> None:
         """Replace the snapshot and the log of `service`."""
-        data, crc = _sealed(snapshot.state)
+        data, crc = _with_checksum(snapshot.state)
         with self.transaction():
             self._connection.execute("DELETE FROM changes WHERE service = ?", (service,))
             self._connection.execute(
@@ -221,7 +228,8 @@ class Database:
     def put_recipe(self, service: str, recipe: Any) -> None:
         with self.transaction():
             self._connection.execute(
-                "INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", (service, *_sealed(recipe))
+                "INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)",
+                (service, *_with_checksum(recipe)),
             )
 
     def kept(self, service: str | None = None) -> list[tuple[int, str, Kept]]:
@@ -238,7 +246,7 @@ class Database:
             ]
 
     def keep(self, service: str, kept: Kept) -> None:
-        row = (service, kept.path, kept.reason, time.time(), *_sealed(kept.value))
+        row = (service, kept.path, kept.reason, time.time(), *_with_checksum(kept.value))
         with self.transaction():
             self._connection.execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
 
@@ -281,7 +289,18 @@ def verified(path: Path) -> Database:
     return database
 
 
-def _sealed(value: Any) -> tuple[bytes, int]:
+def _apply(state: Any, kind: str, keys: Any, *value: Any) -> Any:
+    """Apply a logged operation to plain JSON, in place."""
+    if kind == "replace" and isinstance(resolve(state, keys[:-1]), dict):
+        # A snapshot may omit a field at its default, and jsonpatch 1.33 cannot replace the key "-".
+        kind = "add"
+    operation = {"op": kind, "path": format_pointer(keys)}
+    if value:
+        operation["value"] = value[0]
+    return jsonpatch.JsonPatch.operations[kind](operation).apply(state)  # twice apply_patch's speed
+
+
+def _with_checksum(value: Any) -> tuple[bytes, int]:
     data = msgspec.json.encode(value)
     return data, zlib.crc32(data)
 

@@ -15,29 +15,29 @@ from dssp.core.service.contract import service_type
 from dssp.core.service.spec import Spec
 from dssp.store.database import Database, Kept, Snapshot
 from dssp.store.errors import StoreError
-from dssp.store.fitting import Fitting, lasting, leaves, put_back
+from dssp.store.loading import LenientLoader, leaves, put_back, storable_json
 
 log = logging.getLogger("dssp.store")
 
 _MOST_LINES = 10
 
 
-class Reading:
+class StoredState:
     """One service's stored state, read as its class is today."""
 
     def __init__(self, database: Database, spec: Spec, initial: Any) -> None:
         self._database, self._spec, self._initial = database, spec, initial
         self._kind = service_type(spec.cls)
-        self._fitting = Fitting()
+        self._loader = LenientLoader()
         self._returned: dict[int, Kept] = {}
         self._snapshot = database.read(spec.name)
         self._as_stored = _encoded(self._snapshot)
         self.state = initial
         if self._snapshot is not None:
-            stored = self._up_to_date(self._snapshot.state)
-            self.state = self._fitting.load(self._kind.state, stored, initial)
+            stored = self._migrated(self._snapshot.state)
+            self.state = self._loader.load(self._kind.state, stored, initial)
 
-    def _up_to_date(self, stored: dict[str, Any]) -> dict[str, Any]:
+    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
         for kept_id, _, kept in reversed(self._database.kept(self._spec.name)):
             if put_back(self._kind.state, stored, copy.deepcopy(kept)):
                 self._returned[kept_id] = kept
@@ -51,38 +51,38 @@ class Reading:
             raise StoreError(f"{hook} must return the state; the store was left as it is")
         return dict(plain(migrated))
 
-    def settle(self) -> Any:
-        """Apply --set, make the store hold the result, and say what gave way to what."""
+    def reconcile(self) -> Any:
+        """Apply --set, store the result, and log each value that overrode another."""
         name, shape = self._spec.name, self._kind.state
-        notes: list[str] = []
-        if self._snapshot is not None:
-            notes = self._rank()
-        snapshot = Snapshot(self._kind.contract, lasting(shape, plain(self.state)))
+        notes = [] if self._snapshot is None else self._apply_overrides()
+        snapshot = Snapshot(self._kind.contract, storable_json(shape, plain(self.state)))
         with self._database.transaction():
             unread = self._keep_unread()
             if _encoded(snapshot) != self._as_stored:
                 self._database.put(name, snapshot)
         if self._snapshot is not None and self._snapshot.contract != snapshot.contract:
             log.warning("%s: its stored state is that of a %s", name, self._snapshot.contract)
-        _say(name, notes)
-        _say(name, [f"kept aside the stored {k.path or 'state'}: {k.reason}" for k in unread])
+        _warn(name, notes)
+        _warn(name, [f"kept aside the stored {k.path or 'state'}: {k.reason}" for k in unread])
         return self.state
 
     def _keep_unread(self) -> list[Kept]:
-        """Store what could not be read, and return the part of it that is news."""
-        news = list(self._fitting.unread)
+        """Store what could not be read, and return the part that was not kept already."""
+        fresh = list(self._loader.unread)
         for kept_id, kept in self._returned.items():
-            if kept in news:
-                news.remove(kept)
+            if kept in fresh:
+                fresh.remove(kept)
             else:
                 self._database.release(kept_id)
-        for kept in news:
+        for kept in fresh:
             self._database.keep(self._spec.name, kept)
-        return news
+        return fresh
 
-    def _rank(self) -> list[str]:
+    def _apply_overrides(self) -> list[str]:
         shape, spec = self._kind.state, self._spec
-        initial, stored = (lasting(shape, plain(each)) for each in (self._initial, self.state))
+        initial, stored = (
+            storable_json(shape, plain(each)) for each in (self._initial, self.state)
+        )
         forced = [path for path, _ in leaves(spec.overrides or {})]
         given = [] if spec.created else [path for path, _ in leaves(plain(spec.state or {}))]
         notes, overridden = [], False
@@ -98,11 +98,11 @@ class Reading:
             else:
                 notes.append(f"{where} is {ours} from the store, over the manifest's {theirs}")
         if overridden:
-            check = Fitting()
-            self.state = check.load(shape, stored, self._initial)
-            if check.unread:
-                problem = f"--set does not go with the stored state: {check.unread[0].reason}"
-                raise Fault(problem, path=check.unread[0].path)
+            loader = LenientLoader()
+            self.state = loader.load(shape, stored, self._initial)
+            if loader.unread:
+                problem = f"--set does not go with the stored state: {loader.unread[0].reason}"
+                raise Fault(problem, path=loader.unread[0].path)
         return notes
 
 
@@ -125,7 +125,7 @@ def _shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def _say(service: str, lines: list[str]) -> None:
+def _warn(service: str, lines: list[str]) -> None:
     for line in lines[:_MOST_LINES]:
         log.warning("%s: %s", service, line)
     if len(lines) > _MOST_LINES:

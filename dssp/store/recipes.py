@@ -1,4 +1,4 @@
-"""How a service that was created at run time is made again."""
+"""A recipe is the stored `Spec` of a service created at run time, from which it is made again."""
 
 import importlib
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ class _Recipe(msgspec.Struct, omit_defaults=True):
 
 
 def recipe_of(spec: Spec, loaded: Classes) -> Any:
-    """The specification as JSON, less its state. `loaded` are the manifest's classes."""
+    """The spec as JSON, without its state. `loaded` are the manifest's classes."""
     fields = {name: getattr(spec, name) for name in _Recipe.__struct_fields__ if name != "use"}
     fields |= {"partners": dict(spec.partners), "labels": dict(spec.labels)}
     return msgspec.to_builtins(_Recipe(_identifier(spec.cls, loaded), **fields))

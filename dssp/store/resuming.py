@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
@@ -15,65 +15,61 @@ from dssp.store.sqlite import SqliteStore
 log = logging.getLogger("dssp.store")
 
 _START_SECONDS = 5.0
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 
 
 @asynccontextmanager
 async def resumed(node: Node, store: SqliteStore) -> AsyncIterator[None]:
     """Enter once the manifest's services run, and leave before the node stops."""
-    resumption = _Resumption(node, store)
+    tasks: list[asyncio.Task[None]] = []
+
+    async def bring_back_all() -> None:
+        """Oldest first, so that each finds its partners. One that waits holds up no other."""
+        tasks[:] = [task for task in tasks if not task.done()]
+        for name, recipe in (await store.recipes()).items():
+            tasks.append(asyncio.create_task(_bring_back(node, store, name, recipe)))
+            await asyncio.wait([tasks[-1]], timeout=_START_SECONDS)
+
+    async def serve_restores() -> None:
+        incoming = store.directory / INCOMING
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            if await asyncio.to_thread(incoming.exists):
+                problem = await _restore(node, store, incoming)
+                await bring_back_all()
+                await asyncio.to_thread(_report, incoming, problem)
+
     try:
-        await resumption.bring_back_all()
-        resumption.spawn(resumption.serve_restores())
+        await bring_back_all()
+        tasks.append(asyncio.create_task(serve_restores()))
         yield
     finally:
-        for task in resumption.tasks:
+        for task in tasks:  # Not waited for: a start that hangs must not hold up the shutdown.
             task.cancel()
 
 
-class _Resumption:
-    def __init__(self, node: Node, store: SqliteStore) -> None:
-        self._node, self._store = node, store
-        self.tasks: set[asyncio.Task[None]] = set()
+async def _bring_back(node: Node, store: SqliteStore, name: str, recipe: Any) -> None:
+    try:
+        await store.bring_back(node, name, recipe)
+    except (Fault, OSError, ImportError) as error:
+        log.error("%s cannot come back, and stays in the store: %s", name, error)
 
-    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self.tasks.add(task)
-        task.add_done_callback(self.tasks.discard)
-        return task
 
-    async def bring_back_all(self) -> None:
-        """Oldest first, so that each finds its partners. One that waits holds up no other."""
-        for name, recipe in (await self._store.recipes()).items():
-            await asyncio.wait([self.spawn(self._bring_back(name, recipe))], timeout=_START_SECONDS)
+async def _restore(node: Node, store: SqliteStore, backup: Path) -> str:
+    """Restart the stored services from a backup. Returns what went wrong, if anything."""
 
-    async def _bring_back(self, name: str, recipe: Any) -> None:
-        try:
-            await self._store.bring_back(self._node, name, recipe)
-        except (Fault, OSError, ImportError) as error:
-            log.error("%s cannot come back, and stays in the store: %s", name, error)
-
-    async def serve_restores(self) -> None:
-        incoming = self._store.directory / INCOMING
-        while True:
-            await asyncio.sleep(_LOOK_SECONDS)
-            if not await asyncio.to_thread(incoming.exists):
-                continue
-            problem = ""
-            try:
-                await self._store.replace_with(incoming, self._restart_stored)
-                log.warning("the stored services have restarted from a backup")
-            except (Fault, OSError) as error:
-                problem = str(error)
-                log.error("the restore failed: %s", problem)
-            await self.bring_back_all()
-            await asyncio.to_thread(_report, incoming, problem)
-
-    async def _restart_stored(self) -> None:
-        node = self._node
+    async def restart() -> None:
         stored = [host for host in node.hosts.values() if host.spec.persist]
         await node.supervisor.stop([host for host in stored if host.spec.created])
         await node.reconfigure(host.spec for host in stored if not host.spec.created)
+
+    try:
+        await store.replace_with(backup, restart)
+    except (Fault, OSError) as error:
+        log.error("the restore failed: %s", error)
+        return str(error)
+    log.warning("the stored services have restarted from a backup")
+    return ""
 
 
 def _report(incoming: Path, problem: str) -> None:

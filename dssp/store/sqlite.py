@@ -23,10 +23,10 @@ from dssp.core.service.spec import Spec
 from dssp.store import backups
 from dssp.store.database import FILE_NAME, Database, Kept, create, verified
 from dssp.store.errors import StoreError
-from dssp.store.fitting import lasting
 from dssp.store.latch import FileLatch
+from dssp.store.loading import storable_json
 from dssp.store.lock import lock
-from dssp.store.precedence import Reading
+from dssp.store.precedence import StoredState
 from dssp.store.recipes import Classes, recipe_of, spec_of
 
 log = logging.getLogger("dssp.store")
@@ -35,7 +35,11 @@ T = TypeVar("T")
 
 
 class SqliteStore:
-    """Holds a store's directory until its `with` block ends."""
+    """Holds a store's directory until its `with` block ends.
+
+    To restore a backup, `replace_with` sets `_incoming` and restarts the stored services. The first
+    of them to start again, when all have stopped, swaps the backup's content in.
+    """
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
@@ -54,7 +58,7 @@ class SqliteStore:
             self.latch = held.enter_context(closing(FileLatch(directory)))
             self._thread = held.enter_context(ThreadPoolExecutor(1, "dssp-store"))
             self._held = held.pop_all()
-        self._unproven: set[Host] = set()  # Created, and not yet running.
+        self._being_created: set[Host] = set()  # Created, and not yet running.
         self._returning: set[str] = set()
         self._incoming: tuple[Database, Future[None]] | None = None
 
@@ -76,7 +80,7 @@ class SqliteStore:
         recipe = None
         if host.spec.created and host.name not in self._returning:
             recipe = recipe_of(host.spec, host.node.classes)
-            self._unproven.add(host)
+            self._being_created.add(host)
             if self._note_status not in host.node.listeners:
                 host.node.listeners.append(self._note_status)
         return await self._run(self._open, host.spec, host.head, recipe)
@@ -90,12 +94,12 @@ class SqliteStore:
                     database.keep(spec.name, Kept("", reason, earlier.state))
                     database.forget(spec.name)
                 database.put_recipe(spec.name, recipe)
-            return Reading(database, spec, initial).settle()
+            return StoredState(database, spec, initial).reconcile()
 
     def _note_status(self, host: Host) -> None:
         """A CREATE that fails must leave nothing to come back."""
-        if host in self._unproven and host.status in ("running", "stopped"):
-            self._unproven.remove(host)
+        if host in self._being_created and host.status in ("running", "stopped"):
+            self._being_created.remove(host)
             if host.status == "stopped" and host.stored:
                 self._thread.submit(self._tidy, self._database.forget, host.name)
 
@@ -127,13 +131,13 @@ class SqliteStore:
         """Start a service that was created at run time, as it was."""
         self._returning.add(name)
         try:
-            await node.start([await self._run(self._specify, name, recipe, dict(node.classes))])
+            await node.start([await self._run(self._spec_for, name, recipe, dict(node.classes))])
         finally:
             self._returning.discard(name)
 
-    def _specify(self, name: str, recipe: Any, loaded: Classes) -> Spec:
+    def _spec_for(self, name: str, recipe: Any, loaded: Classes) -> Spec:
         spec = spec_of(name, recipe, loaded)
-        state = Reading(self._database, spec, MISSING).state
+        state = StoredState(self._database, spec, MISSING).state
         return dataclasses.replace(spec, state=None if state is MISSING else state)
 
     async def replace_with(self, backup: Path, restart: Callable[[], Awaitable[None]]) -> None:
@@ -156,7 +160,7 @@ class SqliteStore:
             return
         (source, taken), self._incoming = self._incoming, None
         try:
-            self._database.copy_to(backups.aside(self.directory) / FILE_NAME)
+            self._database.copy_to(backups.folder_for_old_store(self.directory) / FILE_NAME)
             self._database.overwrite_from(source)
         except OSError as error:
             taken.set_exception(error)
@@ -169,5 +173,5 @@ def _logged(shape: Shape, op: Op) -> tuple[Any, ...]:
         return op.kind, op.path
     value = op.value
     if type(value) not in (int, str, bool):
-        value = lasting(shape_at(shape, op.path) or shape, plain(value))
+        value = storable_json(shape_at(shape, op.path) or shape, plain(value))
     return op.kind, op.path, value

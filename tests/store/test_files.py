@@ -15,7 +15,7 @@ import dssp
 from dssp.cli import main
 from dssp.services.document import Document
 from dssp.store import SqliteStore, StoreError, backups
-from dssp.store.database import FILE_NAME, Database
+from dssp.store.database import FILE_NAME, Database, Snapshot, create
 from tests.support.probe import Shelf
 from tests.support.stored import persisted, send, state_of, stored_node
 
@@ -70,6 +70,55 @@ def test_a_newer_or_foreign_file_is_refused_and_left_as_it_is(store, pragma, pro
     with pytest.raises(StoreError, match=problem):
         SqliteStore(store)
     assert (store / FILE_NAME).read_bytes() == before
+
+
+def after_log(folder, state, *operations):
+    create(folder / FILE_NAME)
+    with closing(Database(folder / FILE_NAME, writable=True)) as database:
+        database.put("doc", Snapshot("urn:test", state))
+        database.append({"doc": json.dumps(operations).encode()})
+        return database.read("doc").state
+
+
+@pytest.mark.parametrize("key", ["", "-", "~", "~1", "/", "a/b", "0", "01", "-1"])
+def test_a_logged_change_reaches_a_mappings_key_however_it_is_spelled(tmp_path, key):
+    operations = [
+        ["add", [key], {key: 1, "gone": {key: 1}}],
+        ["replace", [key, key], "NaN"],
+        ["remove", [key, "gone", key]],
+    ]
+    assert after_log(tmp_path, {}, *operations) == {key: {key: "NaN", "gone": {}}}
+
+
+def test_the_log_replaces_the_whole_state_list_items_and_fields_left_out(tmp_path):
+    operations = [
+        ["replace", [], {"items": [1, 2]}],
+        ["add", ["items", "2"], 3],
+        ["replace", ["items", "1"], None],
+        ["remove", ["items", "0"]],
+        ["replace", ["omitted"], 4],
+    ]
+    assert after_log(tmp_path, {"old": 0}, *operations) == {"items": [None, 3], "omitted": 4}
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        ["remove", ["absent"]],
+        ["replace", ["absent", "key"], 1],
+        ["replace", ["items", "1"], 1],
+        ["add", ["items", "word"], 1],
+        ["add", ["items", "0", "key"], 1],
+        ["add", ["items"]],
+        ["add", [0], 1],
+        ["add"],
+        5,
+    ],
+    ids=str,
+)
+def test_a_logged_change_that_does_not_fit_is_reported_as_damage(tmp_path, operation):
+    with pytest.raises(StoreError, match=r'is damaged \(a change does not fit "doc"'):
+        after_log(tmp_path, {"items": [1]}, operation)
 
 
 def test_a_log_without_its_database_is_not_taken_for_a_new_store(tmp_path):

@@ -89,7 +89,7 @@ async def test_a_stored_value_wins_over_the_manifest_and_the_log_says_so(tmp_pat
     assert caplog.messages == ["it: /speed is 2.0 from the store, over the manifest's 3.0"]
 
 
-async def test_set_wins_over_a_stored_value_and_is_stored_in_its_turn(tmp_path, caplog):
+async def test_set_wins_over_a_stored_value_and_is_then_stored(tmp_path, caplog):
     await started(tmp_path, Document, {"data": {"a": 1, "b": 2}})
     given = {"data": {"a": 5, "c": {"d": 6}}}
     state = await started(tmp_path, Document, state=given, overrides=given)

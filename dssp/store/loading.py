@@ -1,4 +1,4 @@
-"""Fitting a stored state, as JSON, to a state class that may have changed since."""
+"""Loads a stored state, as JSON, into a state class that may have changed since."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,24 +14,24 @@ from dssp.store.database import Kept
 NO_SUCH_FIELD = "the state class has no such field"
 
 
-def lasting(shape: Shape, value: Any) -> Any:
+def storable_json(shape: Shape, value: Any) -> Any:
     """A JSON value without its live and secret fields."""
     inner = required(shape)
     if isinstance(inner, Record) and isinstance(value, dict):
         return {
-            name: lasting(member.shape, value[name])
+            name: storable_json(member.shape, value[name])
             for name, member in inner.members.items()
             if name in value and not member.transient
         }
     if isinstance(inner, Collection) and isinstance(required(inner.item), Record | Collection):
         if isinstance(value, list):
-            return [lasting(inner.item, item) for item in value]
+            return [storable_json(inner.item, item) for item in value]
         if isinstance(value, dict):
-            return {key: lasting(inner.item, item) for key, item in value.items()}
+            return {key: storable_json(inner.item, item) for key, item in value.items()}
     return value
 
 
-class Fitting:
+class LenientLoader:
     """Loads what it can of a stored state, and lists the rest in `unread`."""
 
     def __init__(self) -> None:
@@ -80,13 +80,13 @@ class Fitting:
         self, collection: Collection, stored: dict[str, Any], initial: Any, path: Path
     ) -> Iterator[tuple[str, Any]]:
         for key, item in stored.items():
-            twin = _twin(collection, key, item, initial)
-            if (value := self.load(collection.item, item, twin, (*path, key))) is not MISSING:
+            start = _initial_entry(collection, key, item, initial)
+            if (value := self.load(collection.item, item, start, (*path, key))) is not MISSING:
                 yield key, value
 
 
-def _twin(collection: Collection, key: str, item: Any, initial: Any) -> Any:
-    """The entry of the initial state that a stored entry stands for: its secrets come from it."""
+def _initial_entry(collection: Collection, key: str, item: Any, initial: Any) -> Any:
+    """The initial state's entry that matches a stored one, and supplies its secret fields."""
     if isinstance(collection, Items) and collection.keys and isinstance(item, dict):
         name = collection.keys[0]
         candidates = initial if isinstance(initial, list | tuple) else ()
@@ -95,7 +95,7 @@ def _twin(collection: Collection, key: str, item: Any, initial: Any) -> Any:
 
 
 def put_back(shape: Shape, stored: dict[str, Any], kept: Kept) -> bool:
-    """Return a field to the state that once had no place for it, in case it has one now.
+    """Put a field that was kept aside back into the stored state, in case the class has it again.
 
     A field of a collection's entry stays out, since that may be another entry by now.
     """
