@@ -1,10 +1,18 @@
-"""Who may do what, decided in one place for every transport, and the record of what they did."""
+"""Access control for every transport, and what an operator sees of a running node.
 
+A transport asks `Access` (access.py) who is calling, and gets a `Caller` (caller.py). The core
+checks each request with that caller, against its `rights` and the node's `policy`. `credentials` is
+the access file, `reloader` follows edits to it, and `urls` limits where callers can send the node.
+
+`audit`, `logs`, `metrics` and `health` report. Output goes through `stdio` and `output_queue`, so
+that a stalled terminal never holds up a stop.
+"""
+
+from dssp.access.access import Access
 from dssp.access.audit import Audit
 from dssp.access.caller import Caller
 from dssp.access.credentials import Credentials
 from dssp.access.errors import AccessError
-from dssp.access.gate import Access
 from dssp.access.health import health
 from dssp.access.rights import ROLES, Rights
 from dssp.access.tls import Tls

@@ -45,7 +45,7 @@ class Audit:
     """Logs refusals and, given a file, appends them and every change to it as JSON lines.
 
     No value is recorded, since values may be secret. Anyone can provoke refusals, so their
-    rate is bounded, lest they fill the disk; the next entry counts those skipped.
+    rate is limited to keep them from filling the disk. The next entry counts those skipped.
     """
 
     def __init__(self, path: Path | None = None, secrets: Iterable[str] = ()) -> None:

@@ -1,27 +1,24 @@
-"""Someone whom the node has let in. The core consults it on every request."""
-
-from __future__ import annotations
+"""An identified caller, whose rights and request rate the core checks on every request."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 
+from dssp.access.logs import redact
+from dssp.access.policy import Policy
 from dssp.access.rate import Bucket
 from dssp.access.rights import EVERYTHING, READS, Rights, is_emergency_stop, needs_no_right
 from dssp.core.model.faults import Fault, Forbidden, TooManyRequests, Unauthorized
 
-if TYPE_CHECKING:
-    from dssp.access.gate import Access
 
-
-class Standing:
+class CredentialState:
     """What all the requests made with one credential share: their rate, and its revocation."""
 
-    __slots__ = ("__weakref__", "bucket", "listeners", "mark", "revoked")
+    __slots__ = ("__weakref__", "bucket", "fingerprint", "listeners", "revoked")
 
-    def __init__(self, rate: float | None, mark: str = "") -> None:
-        self.mark = mark  # Of the entry in the access file, if there is one.
+    def __init__(self, rate: float | None, fingerprint: str = "") -> None:
+        self.fingerprint = fingerprint  # Of the entry in the access file, if there is one.
         self.bucket = None if rate is None else Bucket(rate)
         self.revoked = False
         self.listeners: set[Callable[[], object]] = set()
@@ -39,62 +36,62 @@ class Standing:
 class Caller:
     """A name at an address, who may do what every one of `rights` allows."""
 
-    __slots__ = ("_access", "_free", "_rights", "_standing", "address", "name")
+    __slots__ = ("_credential", "_policy", "_rights", "_unrestricted", "address", "name")
 
     def __init__(
         self,
-        access: Access,
+        policy: Policy,
         name: str,
         address: str | None,
         rights: tuple[Rights, ...],
-        standing: Standing,
+        credential: CredentialState,
     ) -> None:
         self.name = name
         self.address = address
-        self._access = access
+        self._policy = policy
         self._rights = tuple(each for each in rights if each != EVERYTHING)
-        self._standing = standing
-        self._free = not (self._rights or access.read_only or standing.bucket)
+        self._credential = credential
+        self._unrestricted = not (self._rights or policy.read_only or credential.bucket)
 
     @property
     def revoked(self) -> bool:
-        return self._standing.revoked
+        return self._credential.revoked
 
     @property
-    def mark(self) -> str:
-        """By this `Access.standing_of` finds the same credentials after a restart."""
-        return self._standing.mark
+    def fingerprint(self) -> str:
+        """Lets `Access.credential_state_of` find the same credentials after a restart."""
+        return self._credential.fingerprint
 
     def check(self, service: str, verb: str, message: str) -> None:
         """Count one request, and raise the fault that refuses it, if any does."""
-        if self._free and not self._standing.revoked:
+        if self._unrestricted and not self._credential.revoked:
             return
-        fault = self._objection(service, verb, message) or self._excess(service, message)
+        fault = self._lack_of_rights(service, verb, message) or self._over_rate(service, message)
         if fault is not None:
-            raise self._access.refuse(fault, self.name, self.address, (service, verb, message))
+            raise self._policy.refuse(fault, self.name, self.address, (service, verb, message))
 
     def may(self, service: str, verb: str, message: str = "") -> bool:
         """Whether the caller has the right, without counting or logging the question."""
-        return self._objection(service, verb, message) is None
+        return self._lack_of_rights(service, verb, message) is None
 
     def holds(self, service: str, verb: str) -> bool:
         """Whether the caller's credentials cover this, even if the node is read-only."""
         return not self.revoked and not any(each.lack(service, verb) for each in self._rights)
 
-    def _objection(self, service: str, verb: str, message: str) -> Fault | None:
-        if self._standing.revoked:
+    def _lack_of_rights(self, service: str, verb: str, message: str) -> Fault | None:
+        if self._credential.revoked:
             return Unauthorized(f'the credentials of "{self.name}" were revoked or changed')
         if needs_no_right(service, verb, message):
             return None
-        if self._access.read_only and verb not in READS:
+        if self._policy.read_only and verb not in READS:
             return Forbidden(f"cannot {verb} {service}: this node is read-only")
         for rights in self._rights:
             if reason := rights.lack(service, verb):
                 return Forbidden(f'"{self.name}" may not {verb} {service}: {reason}')
         return None
 
-    def _excess(self, service: str, message: str) -> Fault | None:
-        bucket = self._standing.bucket
+    def _over_rate(self, service: str, message: str) -> Fault | None:
+        bucket = self._credential.bucket
         if bucket is None or is_emergency_stop(service, message) or bucket.take():
             return None
         return TooManyRequests(
@@ -104,10 +101,10 @@ class Caller:
 
     def check_url(self, url: str) -> None:
         """Raise unless this caller may make the node connect to `url`."""
-        if reason := self._access.urls.objection(url, self.address):
-            shown = self._access.redact(url)[:200]
+        if reason := self._policy.urls.objection(url, self.address):
+            shown = redact(url, filter(None, [self._policy.token]))[:200]
             fault = Forbidden(f"this node will not connect to {shown}: {reason}")
-            raise self._access.refuse(fault, self.name, self.address)
+            raise self._policy.refuse(fault, self.name, self.address)
 
     def record(
         self,
@@ -119,27 +116,27 @@ class Caller:
         changed: Sequence[tuple[str, ...]] = (),
     ) -> None:
         """Note how a request ended, in the metrics and the audit log."""
-        access = self._access
+        policy = self._policy
         code = None if fault is None else type(fault).__name__
-        access.metrics.observe(verb, code or "ok", seconds)
-        if access.audit.path is not None and verb not in READS:
-            access.audit.changed(self.name, self.address, (service, verb, message), changed, code)
+        policy.metrics.observe(verb, code or "ok", seconds)
+        if policy.audit.path is not None and verb not in READS:
+            policy.audit.changed(self.name, self.address, (service, verb, message), changed, code)
 
     def on_revoke(self, callback: Callable[[], object]) -> Callable[[], None]:
         """Call `callback` if the credentials are revoked. Returns the way to cancel that."""
-        return self._standing.on_revoke(callback)
+        return self._credential.on_revoke(callback)
 
     def rights(self) -> Any:
         """This caller's rights as JSON, for a request that is passed on to another node."""
-        held = (*self._rights, Rights("read")) if self._access.read_only else self._rights
+        held = (*self._rights, Rights("read")) if self._policy.read_only else self._rights
         return msgspec.to_builtins(held)
 
-    def acting_for(self, name: str, rights: Any) -> Caller:
+    def acting_for(self, name: str, rights: Any) -> "Caller":
         """The caller that this one speaks for, who gets only what both of them have."""
         try:
             theirs = msgspec.convert(rights, tuple[Rights, ...])
         except msgspec.ValidationError as error:
             fault = Forbidden(f"cannot read the rights passed on by {self.name}: {error}")
-            raise self._access.refuse(fault, self.name, self.address) from None
+            raise self._policy.refuse(fault, self.name, self.address) from None
         both = (*self._rights, *theirs)
-        return Caller(self._access, f"{name} via {self.name}", self.address, both, self._standing)
+        return Caller(self._policy, f"{name} via {self.name}", self.address, both, self._credential)

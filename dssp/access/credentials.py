@@ -24,8 +24,8 @@ class Holder(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     rights: Rights
     token_digest: Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{64}\Z")] | None = None
 
-    def mark(self, name: str) -> str:
-        """Stands for this entry of the access file as it is now, and opens nothing."""
+    def fingerprint(self, name: str) -> str:
+        """Identifies this version of the entry. It is no secret, and grants nothing."""
         return f"{name}:{hashlib.sha256(msgspec.json.encode(self)).hexdigest()[:16]}"
 
 
@@ -65,8 +65,9 @@ class Credentials:
         """Whether the file differs from when it was last read, or tried."""
         return self._current_stamp() != self._stamp
 
-    def load(self) -> None:
-        self.holders = self.read()
+    def load(self, holders: dict[str, Holder] | None = None) -> None:
+        """Take on `holders` that another thread has read, or else read the file."""
+        self.holders = self.read() if holders is None else holders
 
     def read(self) -> dict[str, Holder]:
         """The holders that the file lists now. It leaves `holders` as they are."""

@@ -2,4 +2,4 @@
 
 
 class AccessError(OSError):
-    """A mistake in the access settings, told in one line to whoever runs the node."""
+    """A mistake in the access settings, reported in one line to whoever runs the node."""

@@ -15,7 +15,7 @@ def health(node: Node) -> tuple[bool, dict[str, Any]]:
         if host.spec.listed:
             ok &= host.status == "running" and host.problem is None
         if isinstance(host.service, Device):
-            well, said = host.service._dssp_health()
-            ok &= well
-            notes |= said
+            healthy, details = host.service._dssp_health()
+            ok &= healthy
+            notes |= details
     return ok, {"status": "ok" if ok else "degraded", **notes}

@@ -13,7 +13,7 @@ import msgspec
 
 from dssp.access import stdio, tracebacks
 from dssp.access.credentials import TOKEN_PREFIX
-from dssp.access.outlet import Outlet
+from dssp.access.output_queue import OutputQueue
 
 _CREDENTIAL = re.compile(
     rf"{TOKEN_PREFIX}[\w-]{{43}}"  # one of our tokens
@@ -66,9 +66,9 @@ class _JsonFormatter(_TextFormatter):
 class _QueueHandler(logging.Handler):
     """Puts each record in the queue of standard error, waiting for no lock and no disk."""
 
-    def __init__(self, outlet: Outlet, encoding: str) -> None:
+    def __init__(self, queue: OutputQueue, encoding: str) -> None:
         super().__init__()
-        self._outlet, self._encoding = outlet, encoding
+        self._queue, self._encoding = queue, encoding
 
     def handle(self, record: logging.LogRecord) -> bool:
         # Without the usual lock: a thread stuck in some `__str__` would keep it from all others.
@@ -80,7 +80,7 @@ class _QueueHandler(logging.Handler):
         try:
             _, error, frames = record.exc_info or (None, None, None)
             if error is None:
-                self._outlet.put(self._line(record))
+                self._queue.put(self._line(record))
                 return
             # A traceback quotes source files, so it is left to the thread that writes.
             traceback, size = tracebacks.capture(error, frames)
@@ -91,11 +91,11 @@ class _QueueHandler(logging.Handler):
                 later.exc_text = "".join(traceback.format()).removesuffix("\n")
                 return self._line(later)
 
-            self._outlet.put(line, size=size + len(message))
+            self._queue.put(line, size=size + len(message))
         except Exception as mistake:
             # Not `handleError`, which reads source files and quotes the arguments unredacted.
             where = f"{record.pathname}:{record.lineno}"
-            self._outlet.put(self.warning(f"cannot log the message from {where}: {mistake}"))
+            self._queue.put(self.warning(f"cannot log the message from {where}: {mistake}"))
 
     def warning(self, message: str) -> bytes:
         """A line about the log itself, which is written whatever the level."""
@@ -124,8 +124,8 @@ def _log_warning(
 def start_logging(level: str, *, as_json: bool, secrets: Iterable[str], node: str | None) -> None:
     """Send every log record and warning to standard error, which a fleet's nodes may share."""
     stdio.queue_output()
-    outlet = stdio.log_outlet()
-    handler = _QueueHandler(outlet, sys.stderr.encoding) if outlet else logging.StreamHandler()
+    queue = stdio.log_queue()
+    handler = _QueueHandler(queue, sys.stderr.encoding) if queue else logging.StreamHandler()
     handler.setFormatter((_JsonFormatter if as_json else _TextFormatter)(secrets, node))
     if isinstance(handler, _QueueHandler):
         stdio.report_drops(handler.warning)

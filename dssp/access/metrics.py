@@ -1,18 +1,13 @@
 """What a node tells its monitoring: Prometheus metrics."""
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
 from dssp.access import stdio
-
-if TYPE_CHECKING:
-    from dssp.core.host.host import Host
-    from dssp.core.node.node import Node
+from dssp.core.host.host import Host
+from dssp.core.node.node import Node
 
 _BOUNDS = (0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1.0, 5.0)
 
@@ -38,7 +33,7 @@ class Metrics:
 
     def __init__(self) -> None:
         self._latencies: dict[tuple[str, str], _Latencies] = {}
-        self.refusals: Counter[str] = Counter()
+        self._refusals: Counter[str] = Counter()
 
     def observe(self, verb: str, outcome: str, seconds: float) -> None:
         latencies = self._latencies.get((verb, outcome))
@@ -47,9 +42,12 @@ class Metrics:
         latencies.counts[bisect_left(_BOUNDS, seconds)] += 1
         latencies.total += seconds
 
+    def count_refusal(self, fault: str) -> None:
+        self._refusals[fault] += 1
+
     def render(self, node: Node) -> str:
         """Everything, in Prometheus's text format."""
-        return "\n".join([*self._requests(), *_services(node), *_loop(node), *_log(), ""])
+        return "\n".join([*self._requests(), *_services(node), *_process(node), ""])
 
     def _requests(self) -> Iterator[str]:
         yield from _heading("requests_total", "counter", "Requests from outside the node.")
@@ -63,7 +61,7 @@ class Metrics:
             yield _sample("request_seconds_sum", latencies.total, **labels)
             yield _sample("request_seconds_count", sum(latencies.counts), **labels)
         yield from _heading("refusals_total", "counter", "Requests refused by the access rules.")
-        for fault, count in self.refusals.items():
+        for fault, count in self._refusals.items():
             yield _sample("refusals_total", count, fault=fault)
 
 
@@ -78,15 +76,12 @@ def _services(node: Node) -> Iterator[str]:
             yield _sample(name, read(host), service=host.name)
 
 
-def _loop(node: Node) -> Iterator[str]:
+def _process(node: Node) -> Iterator[str]:
     if watchdog := node.watchdog:
         yield from _heading("loop_lag_seconds", "gauge", "How late the event loop last woke.")
         yield _sample("loop_lag_seconds", watchdog.lag)
         yield from _heading("loop_blocks_total", "counter", "Times that the loop was blocked.")
         yield _sample("loop_blocks_total", watchdog.blocks)
-
-
-def _log() -> Iterator[str]:
     yield from _heading("log_dropped_total", "counter", "Lines of output that were not written.")
     yield _sample("log_dropped_total", stdio.dropped())
 

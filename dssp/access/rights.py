@@ -1,4 +1,4 @@
-"""Roles, and their narrowing by service and verb."""
+"""Roles, which can be limited to some services and verbs."""
 
 from typing import Literal
 
@@ -21,7 +21,7 @@ def is_emergency_stop(service: str, message: str) -> bool:
 
 
 def needs_no_right(service: str, verb: str, message: str) -> bool:
-    """Whether being let in at all is enough for this request."""
+    """Whether any identified caller may make this request, whatever its rights."""
     if service == "estop":
         return message == "Engage" or verb in READS
     # A batch does nothing of its own: each request in it is checked against the same caller.

@@ -12,7 +12,7 @@ class AwkwardState(dssp.State):
 
 
 class Hold(dssp.Update):
-    """Keeps its turn until LetGo."""
+    """Holds the write lock until LetGo."""
 
 
 class LetGo(dssp.Submit):

@@ -1,4 +1,4 @@
-"""Tokens and roles, at every client of a real node."""
+"""Tokens and roles, through HTTP, SOAP and WebSocket clients of a real node."""
 
 import asyncio
 import json

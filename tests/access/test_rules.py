@@ -5,7 +5,7 @@ from ipaddress import ip_network
 import pytest
 
 from dssp.access import Access, AccessError, Credentials, Rights, Tls, rate
-from dssp.access.gate import REMOTE_REQUEST_RATE
+from dssp.access.access import REMOTE_REQUEST_RATE
 from dssp.core.model.faults import Forbidden, InsufficientResources, Unauthorized
 
 READS = {"GET", "LOOKUP", "QUERY", "SUBSCRIBE"}

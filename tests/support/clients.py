@@ -1,4 +1,4 @@
-"""The ways into a running node, behind one face, written from the wire format alone.
+"""HTTP, SOAP and WebSocket clients with one interface, written from the wire format alone.
 
 `await client.call(...)` and `await client.subscribe(...)` give None, or the text of the refusal.
 """

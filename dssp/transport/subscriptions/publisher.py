@@ -64,7 +64,7 @@ class Publisher:
             subscriber=request.subscriber,
             request=request,
             addressing=addressing.get(),
-            maker=call.caller.mark if isinstance(call.caller, Caller) else "",
+            maker=call.caller.fingerprint if isinstance(call.caller, Caller) else "",
             expiration=expiration,
         )
         guard = host.spec.guarded_as or (host.name, "SUBSCRIBE")
@@ -121,16 +121,16 @@ class Publisher:
         if name in self._starting:
             return self._starting[name]
         host = self._node.hosts.get(state.publisher)
-        standing = (self._access or Access()).standing_of(state.maker)
-        if host is None or standing is None:  # only the backlog remains
+        credential = (self._access or Access()).credential_state_of(state.maker)
+        if host is None or credential is None:  # only the backlog remains
             host = Host(self._node, Spec(state.publisher, Service), State())
             subscription = host.subscribe(WatchOptions())
-            subscription.close("dropped" if standing else "revoked")
+            subscription.close("dropped" if credential else "revoked")
             return host, subscription
         options = _options(state.request)
         left = None if options.count is None else options.count - state.taken
         subscription = host.subscribe(replace(options, since=NO_EVENT, count=left))
-        subscription.on_end.append(standing.on_revoke(lambda: subscription.close("revoked")))
+        subscription.on_end.append(credential.on_revoke(lambda: subscription.close("revoked")))
         if left is not None and left <= 0:
             subscription.close("count")
         self._register(host, state.subscriber, subscription)

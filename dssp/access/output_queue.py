@@ -30,29 +30,32 @@ Text = bytes | Callable[[], bytes]
 
 @dataclass(slots=True)
 class _Entry:
-    text: Text | None  # None marks a place where lines were dropped.
+    text: Text | None  # None marks the place where lines were dropped.
     lines: int
     size: int
 
 
-class Outlet:
+class OutputQueue:
     """The queue in front of one file descriptor. Any thread may use it."""
 
     def __init__(self, descriptor: int, most_bytes: int = MOST_BYTES) -> None:
         self.dropped = 0
-        #: Given a number of dropped lines, returns what to write in their place.
-        self.notice: Callable[[int], bytes] = lambda lines: b""
+        self._notice: Callable[[int], bytes] = lambda lines: b""
         self._descriptor = descriptor
         self._most_bytes = most_bytes
         self._batch_bytes = _batch_bytes(descriptor)
         # Its lock is re-entrant, since a signal handler or a finalizer may print inside `put`.
         self._changed = threading.Condition(threading.RLock())
         self._entries: deque[_Entry] = deque()
-        self._held = 0  # The size of what is queued or being written.
+        self._size = 0  # The size of what is queued or being written.
         self._last_write = 0.0
         self._in_a_line = False
         self._bypass: Callable[[bytes], None] | None = None
         threading.Thread(target=self._work, name="dssp-output", daemon=True).start()
+
+    def report_drops(self, notice: Callable[[int], bytes]) -> None:
+        """`notice` is given a number of dropped lines, and returns what to write in their place."""
+        self._notice = notice
 
     def put(self, text: Text, *, size: int = 0, keep: bool = False) -> None:
         """Queue `text`, or drop it if the queue is full and it is not one to `keep`.
@@ -61,13 +64,13 @@ class Outlet:
         """
         if self._bypass is not None:
             with contextlib.suppress(OSError):
-                self._bypass(_made(text))
+                self._bypass(_to_bytes(text))
             return
         lines = 1
         if isinstance(text, bytes):
             size, lines = len(text), text.count(b"\n") or 1
         with self._changed:
-            if keep or self._held < self._most_bytes:
+            if keep or self._size < self._most_bytes:
                 self._add(_Entry(text, lines, size + _ENTRY_BYTES))
             else:
                 self.dropped += lines
@@ -75,7 +78,7 @@ class Outlet:
                     self._entries[-1].lines += lines
                 else:
                     self._add(_Entry(None, lines, _ENTRY_BYTES))
-        if self._held > self._most_bytes // 2 and self._is_flowing():
+        if self._size > self._most_bytes // 2 and self._is_flowing():
             time.sleep(0)  # The thread is behind only because a busy caller keeps the GIL.
 
     def drain(self, patience: float, deadline: float) -> bool:
@@ -87,7 +90,7 @@ class Outlet:
             return True
         began = time.monotonic()
         with self._changed:
-            while self._held:
+            while self._size:
                 until = min(deadline, max(began, self._last_write) + patience)
                 if (left := until - time.monotonic()) <= 0:
                     return False
@@ -95,16 +98,16 @@ class Outlet:
         return True
 
     def after_fork(self) -> None:
-        """A forked process has neither the thread nor a robot to stop, so it writes for itself."""
+        """A forked process has no writing thread, and no robot to stop, so it writes directly."""
         self._bypass = self._write
 
     def close(self) -> None:
         """The interpreter is about to end its threads. From now on, write only what fits."""
         if self._bypass is None:
-            self._bypass = (lambda data: None) if self._held else self._write_what_fits
+            self._bypass = (lambda data: None) if self._size else self._write_what_fits
 
     def _add(self, entry: _Entry) -> None:
-        self._held += entry.size
+        self._size += entry.size
         self._entries.append(entry)
         self._changed.notify_all()
 
@@ -115,20 +118,20 @@ class Outlet:
         if hasattr(signal, "pthread_sigmask"):
             # Or else `stty tostop` would freeze a whole background process for writing.
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTOU])
-        untold, failing = 0, False
+        unreported, failing = 0, False
         while True:
             batch = self._take()
             lines, lost = sum(entry.lines for entry in batch), 0
             if batch[0].text is None:
-                untold += lines
-            elif failing := not self._try(_made(entry.text or b"") for entry in batch):
-                untold, lost = untold + lines, lines
-            if untold and not failing and self._try(self._told(untold)):
-                untold = 0
+                unreported += lines
+            elif failing := not self._try_write(_to_bytes(entry.text or b"") for entry in batch):
+                unreported, lost = unreported + lines, lines
+            if unreported and not failing and self._try_write(self._drop_notice(unreported)):
+                unreported = 0
             with self._changed:
                 self.dropped += lost
-                self._held -= sum(entry.size for entry in batch)
-                if not self._held:
+                self._size -= sum(entry.size for entry in batch)
+                if not self._size:
                     self._changed.notify_all()
 
     def _take(self) -> list[_Entry]:
@@ -144,11 +147,11 @@ class Outlet:
                     batch.append(entries.popleft())
             return batch
 
-    def _told(self, lines: int) -> Iterator[bytes]:
-        if notice := self.notice(lines):
+    def _drop_notice(self, lines: int) -> Iterator[bytes]:
+        if notice := self._notice(lines):
             yield b"\n" + notice if self._in_a_line else notice
 
-    def _try(self, parts: Iterable[bytes]) -> bool:
+    def _try_write(self, parts: Iterable[bytes]) -> bool:
         try:
             self._write(b"".join(parts))
         except Exception:  # A closed pipe, a full disk or a failed function: nobody can be told.
@@ -171,7 +174,7 @@ class Outlet:
             data = data[os.write(self._descriptor, data[: select.PIPE_BUF]) :]
 
 
-def _made(text: Text) -> bytes:
+def _to_bytes(text: Text) -> bytes:
     return text if isinstance(text, bytes) else text()
 
 

@@ -10,7 +10,7 @@ import traceback
 import pytest
 
 from dssp.access import tracebacks
-from dssp.access.outlet import Outlet
+from dssp.access.output_queue import OutputQueue
 from tests.support.process import PATIENCE
 
 
@@ -20,76 +20,76 @@ def file(tmp_path):
         yield file
 
 
-def outlet_to(descriptor, **options):
-    outlet = Outlet(descriptor, **options)
-    outlet.notice = lambda lines: b"lost %d\n" % lines
-    return outlet
+def queue_to(descriptor, **options):
+    queue = OutputQueue(descriptor, **options)
+    queue.report_drops(lambda lines: b"lost %d\n" % lines)
+    return queue
 
 
-def stall(outlet):
+def stall(queue):
     """Holds the writing thread until the result is set."""
     go = threading.Event()
-    outlet.put(lambda: go.wait() and b"")
+    queue.put(lambda: go.wait() and b"")
     return go
 
 
-def drain(outlet):
-    assert outlet.drain(PATIENCE, time.monotonic() + PATIENCE)
+def drain(queue):
+    assert queue.drain(PATIENCE, time.monotonic() + PATIENCE)
 
 
-def written(outlet, file):
-    drain(outlet)
+def written(queue, file):
+    drain(queue)
     file.seek(0)
     return file.read().splitlines()
 
 
 def test_the_bound_is_in_bytes_and_the_notice_stands_where_the_lines_were(file):
-    outlet = outlet_to(file.fileno(), most_bytes=10_000)
-    go = stall(outlet)
-    outlet.put(b"x" * 10_000)
-    outlet.put(b"one\ntwo\n")
-    outlet.put(b"three\n")
-    outlet.put(b"kept\n", keep=True)
-    outlet.put(b"four\n")
-    assert outlet.dropped == 4 and not outlet.drain(0.01, time.monotonic() + PATIENCE)
+    queue = queue_to(file.fileno(), most_bytes=10_000)
+    go = stall(queue)
+    queue.put(b"x" * 10_000)
+    queue.put(b"one\ntwo\n")
+    queue.put(b"three\n")
+    queue.put(b"kept\n", keep=True)
+    queue.put(b"four\n")
+    assert queue.dropped == 4 and not queue.drain(0.01, time.monotonic() + PATIENCE)
     go.set()
-    assert written(outlet, file) == [b"x" * 10_000, b"lost 3", b"kept", b"lost 1"]
+    assert written(queue, file) == [b"x" * 10_000, b"lost 3", b"kept", b"lost 1"]
 
 
 def test_lines_from_many_threads_stay_whole_and_in_order(file):
-    outlet = outlet_to(file.fileno())
+    queue = queue_to(file.fileno())
 
     def count(name):
         for number in range(2000):
-            outlet.put(b"%d %d\n" % (name, number))
+            queue.put(b"%d %d\n" % (name, number))
 
     threads = [threading.Thread(target=count, args=[name]) for name in range(4)]
     for thread in threads:
         thread.start()
     for thread in threads:
         thread.join()
-    lines = [tuple(map(int, line.split())) for line in written(outlet, file)]
+    lines = [tuple(map(int, line.split())) for line in written(queue, file)]
     assert sorted(lines, key=lambda line: line[0]) == sorted(lines) and len(set(lines)) == 8000
 
 
 def test_what_a_failing_disk_refused_is_told_once_it_works_again(file):
     with open(os.devnull, "rb") as unwritable:
-        outlet = outlet_to(unwritable.fileno())
-        outlet.put(b"one\ntwo\n")
-        drain(outlet)
+        queue = queue_to(unwritable.fileno())
+        queue.put(b"one\ntwo\n")
+        drain(queue)
         os.dup2(file.fileno(), unwritable.fileno())
-        outlet.put(b"three\n")
-        assert written(outlet, file) == [b"three", b"lost 2"] and outlet.dropped == 2
+        queue.put(b"three\n")
+        assert written(queue, file) == [b"three", b"lost 2"] and queue.dropped == 2
 
 
 def test_a_pipe_that_someone_made_non_blocking_loses_nothing():
     reading, writing = os.pipe()
     fcntl.fcntl(writing, fcntl.F_SETFL, os.O_NONBLOCK)
     with open(reading, "rb") as reader, open(writing, "wb"):
-        outlet = outlet_to(writing)
-        outlet.put(data := os.urandom(2**20))
+        queue = queue_to(writing)
+        queue.put(data := os.urandom(2**20))
         assert reader.read(len(data)) == data
-        drain(outlet)
+        drain(queue)
 
 
 def tangled_error():

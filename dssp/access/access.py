@@ -1,4 +1,4 @@
-"""The one place that decides who gets in, whatever the transport."""
+"""Identifies callers by address, token or certificate, whatever the transport."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -7,30 +7,32 @@ from weakref import WeakValueDictionary
 
 from dssp.access.addresses import Network, is_loopback, parse_address
 from dssp.access.audit import Audit
-from dssp.access.caller import Caller, Standing
+from dssp.access.caller import Caller, CredentialState
 from dssp.access.credentials import Credentials, Holder, token_digest
 from dssp.access.errors import AccessError
-from dssp.access.logs import redact
-from dssp.access.metrics import Metrics
-from dssp.access.rereading import Rereader
+from dssp.access.policy import Policy
+from dssp.access.reloader import Reloader
 from dssp.access.rights import EVERYTHING
 from dssp.access.tls import Tls, subject_of
 from dssp.access.urls import UrlPolicy
-from dssp.core.model.faults import Fault, Forbidden, Unauthorized
+from dssp.core.model.faults import Forbidden, Unauthorized
 from dssp.core.model.limits import Limits
 
 log = logging.getLogger("dssp.access")
 
 REMOTE_REQUEST_RATE = Limits().request_rate
 _REMEMBERED_CALLERS = 4096
+_UNLISTED = Holder(EVERYTHING)  # A caller who is let in without an entry in the access file.
 
 _Identity = tuple[str, Holder]
 
 
-class Access:
+class Access(Policy):
     """A node's access rules. With no arguments: open to anyone, on loopback only.
 
     `token` has full rights, and is the one that the node shows to its own partners.
+    Callers are cached. An edit to the access file clears the cache, and revokes the
+    `CredentialState` of each entry that changed, which ends that caller's subscriptions.
     """
 
     def __init__(
@@ -46,12 +48,8 @@ class Access:
         tls: Tls | None = None,
         audit: Audit | None = None,
     ) -> None:
-        self.token = token
-        self.read_only = read_only
-        self.urls = urls or UrlPolicy()
+        super().__init__(token, read_only, urls or UrlPolicy(), audit or Audit())
         self.tls = tls
-        self.audit = audit or Audit()
-        self.metrics = Metrics()
         self.requires_credentials = bool(token or credentials or (tls and tls.mutual))
         self.certificate_suffices = not (token or credentials)
         self._credentials = credentials
@@ -59,10 +57,10 @@ class Access:
         self.allow_list = tuple(allow)
         self._request_rate = request_rate
         self._callers: dict[tuple[str | None, str | bytes | None, str | None], Caller] = {}
-        self._standings: WeakValueDictionary[tuple[_Identity, bool], Standing] = (
+        self._credential_states: WeakValueDictionary[tuple[_Identity, bool], CredentialState] = (
             WeakValueDictionary()
         )
-        self._rereader = Rereader(credentials, self._file_changed) if credentials else None
+        self._reloader = Reloader(credentials, self._file_changed) if credentials else None
         self._follow_file()
 
     def check_listen(self, host: str) -> None:
@@ -112,7 +110,7 @@ class Access:
 
     @property
     def has_file(self) -> bool:
-        return self._rereader is not None
+        return self._reloader is not None
 
     async def look_up(
         self,
@@ -126,13 +124,13 @@ class Access:
         That way a token works as soon as it is made, and a known caller never waits for the disk.
         """
         subject = subject_of(certificate) if certificate else None
-        if self._rereader is None or not (token or subject):
+        if self._reloader is None or not (token or subject):
             return
         if (address, token, subject) not in self._callers and self.admits(address):
             try:
                 self._authenticate(address, token_digest(token) if token else None, subject)
             except Unauthorized:
-                await self._rereader.catch_up()
+                await self._reloader.catch_up()
 
     def digests(self) -> dict[bytes, _Identity]:
         """The digest of every token that is good at the moment, and whose it is."""
@@ -150,7 +148,7 @@ class Access:
         return [name for name, holder in self._holders().items() if holder.token_digest is None]
 
     def adopt_token(self, token: str) -> None:
-        """Make `token` this node's own, as the nodes that one command starts do to meet."""
+        """Make `token` this node's own. The nodes that one command starts share one."""
         self.token = token
         self._callers.clear()
 
@@ -167,24 +165,28 @@ class Access:
             raise self.refuse(fault, None, address) from None
         remote = address is not None and not is_loopback(address)
         name, holder = identity
-        return Caller(self, name, address, (holder.rights,), self._standing(identity, remote))
+        return Caller(
+            self, name, address, (holder.rights,), self._credential_state(identity, remote)
+        )
 
-    def _standing(self, identity: _Identity, remote: bool) -> Standing:
+    def _credential_state(self, identity: _Identity, remote: bool) -> CredentialState:
         name, holder = identity
         rate = self._request_rate or (REMOTE_REQUEST_RATE if remote else None)
-        mark = "" if holder is _UNLISTED else holder.mark(name)
-        return self._standings.setdefault((identity, remote), Standing(rate, mark))
+        fingerprint = "" if holder is _UNLISTED else holder.fingerprint(name)
+        return self._credential_states.setdefault(
+            (identity, remote), CredentialState(rate, fingerprint)
+        )
 
-    def standing_of(self, mark: str) -> Standing | None:
-        """The credentials that had this mark, or None if the access file has since changed them."""
-        if not mark or self._credentials is None:
-            return Standing(None)
+    def credential_state_of(self, fingerprint: str) -> CredentialState | None:
+        """The credentials that had this fingerprint, or None if they have changed since."""
+        if not fingerprint or self._credentials is None:
+            return CredentialState(None)
         self._follow_file()
-        name = mark.rpartition(":")[0]
+        name = fingerprint.rpartition(":")[0]
         holder = self._credentials.holders.get(name)
-        if holder is None or holder.mark(name) != mark:
+        if holder is None or holder.fingerprint(name) != fingerprint:
             return None
-        return self._standing((name, holder), False)
+        return self._credential_state((name, holder), False)
 
     def _authenticate(
         self, address: str | None, digest: bytes | None, subject: str | None
@@ -192,7 +194,7 @@ class Access:
         if not self.requires_credentials:
             return address or "fleet", _UNLISTED
         if digest is not None:
-            # The time this look-up takes could tell of a digest only, which opens nothing.
+            # Timing this look-up could reveal only a digest, which is of no use as a token.
             if identity := self.digests().get(digest):
                 return identity
             raise Unauthorized("this node does not know that token")
@@ -205,42 +207,19 @@ class Access:
         raise Unauthorized("this node needs a token (Authorization: Bearer)")
 
     def _follow_file(self) -> None:
-        """Called at each use too, since these rules may have been made before the event loop."""
-        if self._rereader is not None:
-            self._rereader.start()
+        """Called at each use too, since this object may have been made before the event loop."""
+        if self._reloader is not None:
+            self._reloader.start()
 
     def _file_changed(self) -> None:
         self._callers.clear()
-        for key, standing in list(self._standings.items()):
+        for key, state in list(self._credential_states.items()):
             name, holder = key[0]
             if holder is not _UNLISTED and self._holders().get(name) != holder:
-                del self._standings[key]
-                standing.revoke()
-
-    def token_for(self, url: str) -> str | None:
-        """The token to show at `url`. Only a partner that the manifest names is trusted with it."""
-        return self.token if self.urls.is_named(url) else None
-
-    def redact(self, text: str) -> str:
-        return redact(text, [self.token] if self.token else [])
-
-    def refuse(
-        self,
-        fault: Fault,
-        caller: str | None,
-        address: str | None,
-        request: tuple[str, str, str] | None = None,
-    ) -> Fault:
-        """Count and audit a refusal, and return its fault for raising."""
-        code = type(fault).__name__
-        self.metrics.refusals[code] += 1
-        self.audit.refused(caller, address, code, str(fault), request)
-        return fault
+                del self._credential_states[key]
+                state.revoke()
 
     def close(self) -> None:
-        if self._rereader is not None:
-            self._rereader.close()
+        if self._reloader is not None:
+            self._reloader.close()
         self.audit.close()
-
-
-_UNLISTED = Holder(EVERYTHING)

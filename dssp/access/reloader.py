@@ -15,8 +15,8 @@ _REREAD_SECONDS = 1.0
 _PATIENCE_SECONDS = 1.0
 
 
-class Rereader:
-    """Looks at the file every second. After a change it updates `credentials`, and calls back.
+class Reloader:
+    """Polls the file every second. After a change it updates `credentials`, and calls back.
 
     While the disk does not answer, the callers that were read before still hold.
     """
@@ -33,15 +33,15 @@ class Rereader:
         """Begin, if it has not begun and an event loop is running."""
         if self._timer is None:
             with contextlib.suppress(RuntimeError):
-                self._look_later()
+                self._poll_later()
 
     async def catch_up(self) -> None:
-        """Wait until what the file holds now has been taken up, or the disk has proved slow."""
+        """Wait until what the file holds now is in force, but not for a disk that is slow."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 if self._reading is not None:  # It may have begun before the change.
                     await asyncio.wait([self._reading])
-                self._look()
+                self._poll()
                 if self._reading is not None:
                     await asyncio.wait([self._reading])
 
@@ -51,15 +51,15 @@ class Rereader:
             self._timer.cancel()
         self._thread.shutdown(wait=False)
 
-    def _look_later(self) -> None:
+    def _poll_later(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(_REREAD_SECONDS, self._look)
+        self._timer = asyncio.get_running_loop().call_later(_REREAD_SECONDS, self._poll)
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         if self._reading is None and not self._closed:
             self._reading = asyncio.get_running_loop().run_in_executor(self._thread, self._read)
-            self._reading.add_done_callback(self._take_up)
+            self._reading.add_done_callback(self._apply)
 
     def _read(self) -> dict[str, Holder] | None:
         try:
@@ -68,12 +68,12 @@ class Rereader:
             log.error("%s. The callers read before still hold", error)
             return None
 
-    def _take_up(self, reading: "asyncio.Future[dict[str, Holder] | None]") -> None:
+    def _apply(self, reading: "asyncio.Future[dict[str, Holder] | None]") -> None:
         self._reading = None
         if self._closed:
             return
-        self._look_later()
+        self._poll_later()
         if (holders := reading.result()) is not None:
-            self._credentials.holders = holders
+            self._credentials.load(holders)
             self._changed()
             log.info("%s changed: it lists %d callers", self._credentials.path, len(holders))
