@@ -1,11 +1,12 @@
 """The ``dssp`` command.
 
-Each subcommand lives in its own module and is imported only when it is named, so that
-``dssp estop`` does not wait for a web server or a physics engine to load.
+A subcommand's module is imported only when it is named, so that ``dssp estop`` does not wait for a
+web server or a physics engine to load. Client commands (`read`, `write`, `record`) reach a node
+through `remote`. Those that serve one (`run`, `replay`) take their options from `serving` and run
+it in `hosting`, which `signals`, `suspension` and `closing` stop safely.
 
-Exit status: 0 for success, 1 for a failure, 2 for wrong usage. A command reports a failure by
-raising `click.ClickException`, a `dssp.Fault` or an `OSError`; each becomes one line on standard
-error.
+Exit status: 0 for success, 1 for a failure, 2 for wrong usage. A command fails by raising
+`click.ClickException`, a `dssp.Fault` or an `OSError`; each becomes one line on standard error.
 """
 
 import asyncio
@@ -15,6 +16,8 @@ from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 import click
+
+from dssp import Fault
 
 _T = TypeVar("_T")
 
@@ -41,9 +44,9 @@ _SECTIONS = {
         "new": "new:new",
         "implementations": "implementations:implementations",
         "devices": "devices:devices",
-        "graph": "graph:graph",
-        "convert": "convert:convert",
-        "schema": "schema:schema",
+        "graph": "manifests:graph",
+        "convert": "manifests:convert",
+        "schema": "manifests:schema",
     },
     "Operate a node": {
         "token": "token:token",
@@ -75,8 +78,6 @@ class _LazyGroup(click.Group):
                 )
 
     def invoke(self, ctx: click.Context) -> Any:
-        from dssp import Fault
-
         try:
             return super().invoke(ctx)
         except BrokenPipeError:  # `dssp watch | head`: click ends that quietly

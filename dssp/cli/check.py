@@ -35,17 +35,13 @@ stand_ins_option = click.option(
 )
 
 
-def report(plan: Plan) -> None:
-    for problem in plan.problems:
-        click.echo(str(problem), err=True)
-
-
 def checked(manifests: tuple[str, ...], **options: Any) -> Plan:
     """Print the problems, and end the command if any is an error."""
     from dssp import manifest
 
     plan = manifest.check(manifests, **options)
-    report(plan)
+    for problem in plan.problems:
+        click.echo(str(problem), err=True)
     if not plan.ok:
         raise click.ClickException(_summary(plan))
     return plan

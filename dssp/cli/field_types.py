@@ -1,4 +1,4 @@
-"""Finding one's way in the JSON Schema that a service gives."""
+"""Looks up fields and their types in the JSON Schema that a service gives."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import gc
 from collections.abc import Callable, Coroutine, Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +12,7 @@ import click
 from dssp import console
 from dssp.access import Access, stdio
 from dssp.cli import failure_of, run_async
-from dssp.cli.closing import closing_access, closing_store, stop_node
+from dssp.cli.closing import close_access, close_store, stop_node
 from dssp.cli.serving import Serving
 from dssp.cli.signals import Signals
 from dssp.cli.suspension import Suspension
@@ -45,7 +45,7 @@ class Hosted:
     suspension: Suspension
 
     def ready(self) -> None:
-        # What has been made so far lives on, so the collector need not pause to look at it again.
+        # What exists so far is long-lived, so garbage collections need not scan it again.
         gc.freeze()
         stdio.announce(f"ready: {self.node.url}")
 
@@ -76,14 +76,17 @@ async def _until_stopped(
     signals, status = Signals(), 1
     try:
         async with contextlib.AsyncExitStack() as stack:
-            access = await stack.enter_async_context(closing_access(serving.access(urls)))
-            store = await stack.enter_async_context(closing_store(serving.open_store()))
+            access = serving.access(urls)
+            stack.push_async_callback(close_access, access)
+            if (store := serving.open_store()) is not None:
+                stack.push_async_callback(close_store, store)
             node = await start_node(name, limits=serving.limits, store=store)
-            signals.make_safe, signals.suspension.node = node.make_safe, node
+            signals.protect(node)
             try:
-                await _serve(node, access, listener, stack)
+                server = await serve(node, access=access, **asdict(listener))
+                stack.push_async_callback(server.close)
                 hosted = Hosted(node, access, store, stack, signals.suspension)
-                await _race(work(hosted), signals.received, node)
+                await _until_signal(work(hosted), signals, node.limits.stop_seconds)
             finally:
                 await stop_node(node, store)
         status = 0
@@ -94,28 +97,14 @@ async def _until_stopped(
     return status
 
 
-async def _serve(
-    node: Node, access: Access, listener: Listener, stack: contextlib.AsyncExitStack
-) -> None:
-    server = await serve(
-        node,
-        host=listener.host,
-        port=listener.port,
-        access=access,
-        origins=listener.origins,
-        hosts=listener.hosts,
-    )
-    stack.push_async_callback(server.close)
-
-
-async def _race(work: Coroutine[Any, Any, None], stop: asyncio.Event, node: Node) -> None:
-    working, stopping = asyncio.create_task(work), asyncio.create_task(stop.wait())
-    await asyncio.wait([working, stopping], return_when=asyncio.FIRST_COMPLETED)
-    stopping.cancel()
-    if not stop.is_set():
+async def _until_signal(work: Coroutine[Any, Any, None], signals: Signals, patience: float) -> None:
+    # Not in a task group, which would wait without limit for a service that hangs as it starts.
+    working = asyncio.create_task(work)
+    await asyncio.wait([working, signals.received], return_when=asyncio.FIRST_COMPLETED)
+    if not signals.received.done():
         return working.result()
     working.cancel()
-    await asyncio.wait([working], timeout=node.limits.stop_seconds)
+    await asyncio.wait([working], timeout=patience)
     if working.done() and not working.cancelled():
         working.exception()  # A start that fails because the node is stopping is no failure.
     return None

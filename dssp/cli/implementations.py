@@ -1,16 +1,15 @@
 """``dssp implementations``"""
 
-from __future__ import annotations
-
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    from dssp.core.model.scalars import Shape
-    from dssp.core.model.shapes import Member
-    from dssp.core.service.contract import ServiceType
+from dssp.core.model.plain import plain
+from dssp.core.model.scalars import Shape
+from dssp.core.model.shapes import Entries, Items, Member, Record, required
+from dssp.core.service import registry
+from dssp.core.service.contract import service_type
 
 
 @click.command()
@@ -29,7 +28,6 @@ def implementations(names: tuple[str, ...], as_json: bool) -> None:
 
 
 def _chosen(names: tuple[str, ...]) -> list[str]:
-    from dssp.core.service import registry
     from dssp.manifest.problems import suggest
 
     installed = sorted(registry.installed())
@@ -44,13 +42,14 @@ def _chosen(names: tuple[str, ...]) -> list[str]:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    from dssp.core.service import registry
-    from dssp.core.service.contract import service_type
     from dssp.manifest.python_files import describe
 
     try:
         kind = service_type(registry.load(name))
-        partners = _partners(kind)
+        partners = {
+            name: {"type": role.cls.__name__, "required": not role.optional, "list": role.many}
+            for name, role in kind.partners.items()
+        }
     except Exception as error:  # Somebody's broken package must not hide the others.
         return {"name": name, "error": describe(error)}
     return {
@@ -63,16 +62,7 @@ def _describe(name: str) -> dict[str, Any]:
     }
 
 
-def _partners(kind: ServiceType) -> dict[str, Any]:
-    return {
-        name: {"type": role.cls.__name__, "required": not role.optional, "list": role.many}
-        for name, role in kind.partners.items()
-    }
-
-
 def _field(member: Member) -> dict[str, Any]:
-    from dssp.core.model.plain import plain
-
     marks = member.field
     described = {"type": _type_name(member.shape), "live": bool(marks.live)}
     described |= {key: value for key in ("unit", "doc") if (value := getattr(marks, key))}
@@ -82,8 +72,6 @@ def _field(member: Member) -> dict[str, Any]:
 
 
 def _type_name(shape: Shape) -> str:
-    from dssp.core.model.shapes import Entries, Items, Record, required
-
     shape = required(shape)
     if isinstance(shape, Record):
         return shape.cls.__name__

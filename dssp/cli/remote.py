@@ -1,4 +1,4 @@
-"""What the client commands share: their options, and the way to a running node."""
+"""What the client commands share: their options, and the connection to a running node."""
 
 import asyncio
 import contextlib
@@ -89,12 +89,9 @@ class Remote:
 def _tls_context(cert: Path | None, key: Path | None, ca: Path | None) -> Any:
     if not (cert or key or ca):
         return None
-    from ..access import AccessError, Tls
+    from ..access import Tls
 
-    try:
-        return Tls(cert, key, ca).client_context()
-    except AccessError as error:
-        raise click.ClickException(str(error)) from None
+    return Tls(cert, key, ca).client_context()
 
 
 def _checked_url(url: str) -> str:
@@ -130,7 +127,7 @@ _OPTIONS = [
 
 
 def with_remote(work: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:
-    """Make a command's body of a coroutine whose first argument is the `Remote`."""
+    """Turn a coroutine into a command with these options. Its first argument is the `Remote`."""
 
     async def connected(url: str, as_json: bool, timeout: float, **arguments: Any) -> None:
         tls_files = [arguments.pop(f"tls_{name}") for name in ("cert", "key", "ca")]
@@ -166,7 +163,10 @@ def _explain(fault: Fault) -> str:
 
 
 async def until_stopped(work: Coroutine[Any, Any, Any], seconds: float | None = None) -> None:
-    """Run `work` until it ends, the time is up, or a signal asks us to stop. None is a failure."""
+    """Run `work` until it ends, the time is up or a signal comes. Each counts as success.
+
+    It is cancelled once, not by a cancel scope, so that its clean-up can still send a `Halt`.
+    """
     loop = asyncio.get_running_loop()
     task = asyncio.create_task(work)
     numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]

@@ -10,7 +10,7 @@ import click
 from ..core.service.partner import Partner
 from ..recording.format import MOST_SPEED, RecordingError, require_mcap
 from .check import checked, set_option
-from .serving import Serving, serving_options
+from .serving import Serving, host_option, port_option, serving_options
 
 if TYPE_CHECKING:
     from .hosting import Hosted
@@ -22,16 +22,8 @@ if TYPE_CHECKING:
 @click.option("--speed", type=float, default=1.0, help="2 is twice as fast as it was recorded.")
 @click.option("--paused", is_flag=True, help="Wait for `dssp set replay paused=false`.")
 @click.option("--exit", "then_exit", is_flag=True, help="Exit at the end, not at Ctrl-C.")
-@click.option(
-    "--port",
-    type=click.IntRange(0, 65535),
-    default=50000,
-    metavar="PORT",
-    help="50000 by default; 0 picks a free one.",
-)
-@click.option(
-    "--host", default="127.0.0.1", metavar="ADDRESS", help="Where to listen; 127.0.0.1 by default."
-)
+@port_option(default=50000)
+@host_option(default="127.0.0.1")
 @set_option
 @serving_options
 def replay(
@@ -64,8 +56,8 @@ def replay(
     if sets and not manifests:
         raise click.UsageError("--set is for the services of a MANIFEST")
     require_mcap()
+    from ..recording.launching import launch_replay, recorded_services
     from ..recording.reader import Recording
-    from ..recording.staging import recorded_services, stage
     from .hosting import Listener, host_node
 
     recording = Recording(file)
@@ -74,11 +66,11 @@ def replay(
             f"Warning: {file}: {recording.damage}. Replaying the first {recording.duration:.1f} s.",
             err=True,
         )
-    doubles = recorded_services(recording)
-    plan = checked(manifests, sets=sets, present=doubles) if manifests else None
+    classes = recorded_services(recording)
+    plan = checked(manifests, sets=sets, present=classes) if manifests else None
 
     async def work(hosted: "Hosted") -> None:
-        player = await stage(hosted.node, recording, doubles, plan, settings)
+        player = await launch_replay(hosted.node, recording, classes, plan, settings)
         hosted.ready()
         await _show_progress(player)
         if not then_exit:

@@ -1,24 +1,17 @@
 """``dssp run``"""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click
 
 from dssp.cli.check import checked, manifests_argument, set_option, stand_ins_option
-from dssp.cli.serving import Serving, serving_options
+from dssp.cli.serving import Serving, host_option, port_option, serving_options
 
 
 @click.command()
 @manifests_argument
-@click.option(
-    "--port",
-    type=click.IntRange(0, 65535),
-    metavar="PORT",
-    help="50000 by default; 0 picks a free one.",
-)
-@click.option("--host", metavar="ADDRESS", help="Where to listen; 127.0.0.1 by default.")
+@port_option()
+@host_option()
 @set_option
 @stand_ins_option
 @click.option("--watch", is_flag=True, help="Apply edits, restarting only what they change.")

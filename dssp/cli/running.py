@@ -25,6 +25,8 @@ _TRIGGER_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Run:
+    """The options of one `dssp run`, and the work that they ask for."""
+
     manifests: tuple[str, ...]
     sets: tuple[str, ...]
     stand_ins: bool
@@ -41,7 +43,7 @@ class Run:
             await hosted.node.request("estop", Engage(reason="started with --stopped"))
         if plan.is_fleet:
             fleet = await self._join(hosted, plan)
-            hosted.suspension.relay = fleet.signal_children
+            hosted.suspension.relay_to(fleet.signal_children)
             await fleet.run(self._launch(hosted, plan, fleet))
         else:
             await self._launch(hosted, plan, None)
@@ -55,9 +57,9 @@ class Run:
         if fleet is not None:
             await fleet.ready()
         if plan.triggers:
-            await _hear_triggers(hosted.node, fleet)
+            await _wait_for_triggers(hosted.node, fleet)
         hosted.ready()
-        await (self._follow(hosted, plan, fleet) if self.watch else asyncio.Event().wait())
+        await (self._follow_edits(hosted, plan, fleet) if self.watch else asyncio.Event().wait())
 
     async def _join(self, hosted: Hosted, plan: Plan) -> "Fleet":
         from dssp.fleet import join
@@ -85,7 +87,7 @@ class Run:
             *self.serving.arguments(node),
         ]
 
-    async def _follow(self, hosted: Hosted, running: Plan, fleet: "Fleet | None") -> None:
+    async def _follow_edits(self, hosted: Hosted, running: Plan, fleet: "Fleet | None") -> None:
         latest = running
         while True:
             await latest.files.edited()
@@ -123,7 +125,7 @@ class Run:
             raise
 
 
-async def _hear_triggers(node: Node, fleet: "Fleet | None") -> None:
+async def _wait_for_triggers(node: Node, fleet: "Fleet | None") -> None:
     """Give the triggers a moment to report, so that a command straight after "ready" works."""
     children = [f"{child.name}/estop" for child in fleet.children] if fleet else []
     with contextlib.suppress(TimeoutError, Fault):

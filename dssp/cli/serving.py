@@ -1,4 +1,4 @@
-"""The options of ``dssp run`` for storage, access, limits and logs."""
+"""The options of the commands that serve a node: address, storage, access, limits and logs."""
 
 from __future__ import annotations
 
@@ -6,20 +6,32 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
 from ipaddress import ip_network
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dssp.core.model.derive import record_of
+from dssp.core.model.faults import Fault
+from dssp.core.model.limits import Limits
+
 if TYPE_CHECKING:
     from dssp.access import Access, Tls
-    from dssp.core.model.limits import Limits
     from dssp.store import SqliteStore
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
+port_option = functools.partial(
+    click.option,
+    "--port",
+    type=click.IntRange(0, 65535),
+    metavar="PORT",
+    help="50000 by default; 0 picks a free one.",
+)
+host_option = functools.partial(
+    click.option, "--host", metavar="ADDRESS", help="Where to listen; 127.0.0.1 by default."
+)
 _OPTIONS = (
     click.option(
         "--store",
@@ -81,10 +93,6 @@ class Serving:
 
     @functools.cached_property
     def limits(self) -> Limits:
-        from dssp.core.model.derive import record_of
-        from dssp.core.model.faults import Fault
-        from dssp.core.model.limits import Limits
-
         try:
             limits: Limits = record_of(Limits).load(self._limit_values())
         except Fault as fault:
@@ -134,12 +142,12 @@ class Serving:
                 raise click.UsageError("--tls-key and --tls-ca need --tls-cert")
             return None
         tls = Tls(self.tls_cert, self.tls_key, self.tls_ca)
-        tls.server_context()  # A wrong file is told of now, before anything starts.
+        tls.server_context()  # A wrong file is reported now, before anything starts.
         return tls
 
-    def open_store(self) -> AbstractContextManager[SqliteStore | None]:
+    def open_store(self) -> SqliteStore | None:
         if self.store is None:
-            return nullcontext()
+            return None
         from dssp.store import SqliteStore
 
         return SqliteStore(self.store)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 from dssp.access.stdio import exit_now
 from dssp.cli import suspension
+from dssp.core.node.node import Node
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _FINISHED = 0  # Sent down the same socket; no signal has this number.
@@ -29,10 +30,10 @@ class Signals:
     """Create it on the main thread, inside the running loop. It lasts as long as the process."""
 
     def __init__(self) -> None:
-        self.received = asyncio.Event()
-        self.make_safe: Callable[[], None] = lambda: None
-        self.suspension = suspension.Suspension()
         self._loop = asyncio.get_running_loop()
+        self.received: asyncio.Future[None] = self._loop.create_future()
+        self._make_safe: Callable[[], None] = lambda: None
+        self.suspension = suspension.Suspension()
         self._status = 1
         self._last_seen = 0.0
         self._receiver, self._sender = socket.socketpair()
@@ -40,26 +41,31 @@ class Signals:
         signal.set_wakeup_fd(self._sender.fileno())
         for number in (*_SIGNALS, *suspension.SIGNALS):
             signal.signal(number, lambda *_: None)
-        threading.Thread(target=self._guard, name="dssp-signals", daemon=True).start()
+        threading.Thread(target=self._take_signals, name="dssp-signals", daemon=True).start()
+
+    def protect(self, node: Node) -> None:
+        """From now on, a signal makes this node's outputs safe."""
+        self._make_safe = node.make_safe
+        self.suspension.protect(node)
 
     def finished(self, status: int) -> None:
         """Every service has stopped. Exit with `status` if a stray thread or task holds us up."""
         self._status = status
         self._sender.send(bytes([_FINISHED]))
 
-    def _guard(self) -> None:
+    def _take_signals(self) -> None:
         while (number := self._next(None)) not in (_FINISHED, *_SIGNALS):
             if number is not None and number in suspension.SIGNALS:
                 self.suspension.handle(number)
         if number != _FINISHED:
-            self._see_it_stop()
+            self._supervise_stop()
         time.sleep(_EXIT_SECONDS)
         exit_now(self._status, "a thread or task did not end; exiting without it")
 
-    def _see_it_stop(self) -> None:
+    def _supervise_stop(self) -> None:
         # On yet another thread, so that a device that hangs cannot hold up a second Ctrl-C.
-        threading.Thread(target=self.make_safe, daemon=True).start()
-        self._on_loop(self.received.set)
+        threading.Thread(target=self._make_safe, daemon=True).start()
+        self._on_loop(lambda: self.received.set_result(None))
         began = self._last_seen = time.monotonic()
         while (number := self._next(_POLL_SECONDS)) != _FINISHED:
             now = time.monotonic()

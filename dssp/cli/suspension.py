@@ -19,12 +19,18 @@ _WIRE_SECONDS = 0.15  # for the adapters' threads to send the stop
 class Suspension:
     def __init__(self) -> None:
         self.node: Node | None = None
-        self.relay: Callable[[int], None] = lambda number: None
+        self._relay: Callable[[int], None] = lambda number: None
         self._timer: threading.Timer | None = None
 
+    def protect(self, node: Node) -> None:
+        self.node = node
+
+    def relay_to(self, signal_children: Callable[[int], None]) -> None:
+        self._relay = signal_children
+
     def handle(self, number: int) -> None:
-        """On the thread that takes the signals, which nothing here may hold up."""
-        self.relay(number)
+        """Runs on the signal thread, so it must not block."""
+        self._relay(number)
         if self._timer is not None:
             self._timer.cancel()
         suspends = number == signal.SIGTSTP

@@ -11,17 +11,15 @@ from ..core.events.event import Event
 from ..core.model.plain import NON_FINITE, plain
 from .field_types import Schema, child_of, type_of
 
-_LINE = 100
-_TONES = {"running": "green", "failed": "red", "degraded": "red", "unreachable": "red"}
+_WIDTH = 100
+_COLOURS = {"running": "green", "failed": "red", "degraded": "red", "unreachable": "red"}
 
 
 def printable(text: str) -> str:
     """Text from a node, with nothing left in it that a terminal would obey."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def dim(text: str) -> str:
@@ -29,7 +27,7 @@ def dim(text: str) -> str:
 
 
 def status_text(status: str) -> str:
-    return click.style(printable(status), fg=_TONES.get(status, "yellow"))
+    return click.style(printable(status), fg=_COLOURS.get(status, "yellow"))
 
 
 def inline(value: Any) -> str:
@@ -85,11 +83,11 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def event_line(event: Event[Any]) -> str:
     time = datetime.fromtimestamp(event.time).strftime("%H:%M:%S.%f")[:-3]
-    named = event.message.upper() != event.verb
     words = [dim(f"{time} #{event.revision}"), click.style(printable(event.verb), bold=True)]
-    words += [printable(event.message)] * named + [
-        click.style("resync", fg="yellow")
-    ] * event.resync
+    if event.message.upper() != event.verb:
+        words.append(printable(event.message))
+    if event.resync:
+        words.append(click.style("resync", fg="yellow"))
     changes = [_change(operation) for operation in event.patch] or [inline(plain(event.body))]
     return " ".join(words + changes)
 
@@ -106,16 +104,13 @@ def message_list(messages: Mapping[str, Any]) -> str:
     lines = []
     for name, message in messages.items():
         if message["kind"] != "generic":
-            lines.append(
-                f"{click.style(printable(name), bold=True)} {_signature(message['request'])}"
-            )
-            lines += [
-                f"    {printable(line)}" for line in message.get("description", "").splitlines()[:1]
-            ]
+            title = click.style(printable(name), bold=True)
+            lines.append(f"{title} {_signature(message['request'])}")
+            summary = message.get("description", "").splitlines()[:1]
+            lines += [f"    {printable(line)}" for line in summary]
     generic = ", ".join(name for name, message in messages.items() if message["kind"] == "generic")
-    return "\n".join(
-        [*map(str.rstrip, lines), dim(click.wrap_text(f"Generic: {printable(generic)}", _LINE))]
-    )
+    footer = dim(click.wrap_text(f"Generic: {printable(generic)}", _WIDTH))
+    return "\n".join([*map(str.rstrip, lines), footer])
 
 
 def _signature(request: Schema) -> str:

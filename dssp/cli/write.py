@@ -69,8 +69,8 @@ async def call(
     if output and not about["media"]:
         raise click.UsageError(f"the reply to {message} is no file; redirect --json instead")
     if repeat or seconds is not None or lease is not None:
-        _check_lasting(message, about["kind"], repeat)
-        await until_stopped(_keep(remote, service, request, about["kind"], seconds, lease))
+        _check_keepable(message, about["kind"], repeat)
+        await until_stopped(_keep_in_force(remote, service, request, about["kind"], seconds, lease))
         return
     reply = await remote.call(service, *request)
     if about["media"] and (output or not remote.as_json):
@@ -83,7 +83,7 @@ async def call(
         )
 
 
-def _check_lasting(message: str, kind: str, repeat: bool) -> None:
+def _check_keepable(message: str, kind: str, repeat: bool) -> None:
     if kind not in ("command", "move"):
         raise click.UsageError(
             f"--repeat, --for and --lease are for commands to an actuator, not {message}"
@@ -92,7 +92,7 @@ def _check_lasting(message: str, kind: str, repeat: bool) -> None:
         raise click.UsageError(f"{message} runs to its end by itself; --repeat would restart it")
 
 
-async def _keep(
+async def _keep_in_force(
     remote: Remote,
     service: str,
     request: Named,
@@ -224,7 +224,7 @@ async def estop(remote: Remote, release: bool, reason: str) -> None:
         remote.show({"engaged": False}, lambda: "Emergency stop released.")
         return
     try:
-        # No reason is worth a refused stop.
+        # Escaped, so that an odd character in the reason cannot get the stop refused.
         await remote.call("estop", "Engage", {"reason": text.printable(reason)})
     except Fault as fault:
         fault.detail = f"the emergency stop was NOT confirmed: {fault.detail}"

@@ -17,7 +17,7 @@ from ..core.model.state import State
 from ..core.service.contract import ServiceType, service_type
 from ..core.service.service import Service
 from .xpath_cost import estimate
-from .xpath_tree import CHARACTERS_PER_UNIT, Allowance, Exhausted, PoliteAllowance, Tree
+from .xpath_tree import CHARACTERS_PER_UNIT, Budget, Exhausted, Tree, YieldingBudget
 
 _MAX_LENGTH = 1000
 # A step takes some tens of nanoseconds. Any query that passes over the state a few times fits.
@@ -25,7 +25,7 @@ _FREE_STEPS = 3_000_000
 _STEPS_PER_NODE = 50
 _STEPS_PER_UNIT = 200
 _UNITS_PER_MATCH = 3
-# What all queries together may do in one turn of the loop: those that could go to the worker,
+# What all queries together may do in one loop iteration: those that could go to the worker,
 # and those that cannot wait for it.
 _QUICK_UNITS, _URGENT_UNITS = 3_000, 15_000
 # The loop still waits while the garbage collector visits the tree, and as matches are encoded.
@@ -53,26 +53,26 @@ class _Evaluator(threading.local):
         self._trees = trees
         self._compiled = functools.lru_cache(maxsize=256)(_compile)
 
-    def tree(self, kind: ServiceType, state: State, allowance: Allowance) -> Tree:
+    def tree(self, kind: ServiceType, state: State, budget: Budget) -> Tree:
         for tree in self._recent:
             if tree.state is state and tree.kind is kind:
                 return tree
-        self._recent.appendleft(tree := Tree(kind, state, allowance))
+        self._recent.appendleft(tree := Tree(kind, state, budget))
         if len(self._recent) > self._trees:
             self._recent.pop().dismantle()
         return tree
 
-    def run(self, expression: str, tree: Tree, allowance: Allowance | None = None) -> Any:
+    def run(self, expression: str, tree: Tree, budget: Budget | None = None) -> Any:
         try:
             query = self._compiled(expression)
-            steps = estimate(query.path, tree.census)
-            if steps > _FREE_STEPS + _STEPS_PER_NODE * tree.census.nodes:
+            steps = estimate(query.path, tree.sizes)
+            if steps > _FREE_STEPS + _STEPS_PER_NODE * tree.sizes.nodes:
                 raise InvalidValue(
                     f"the XPath {expression!r} is too costly for this state. Name the elements, "
                     "and inside [...] look only at the node being tested and what is under it"
                 )
-            if allowance is not None:
-                allowance.spend(steps // _STEPS_PER_UNIT)
+            if budget is not None:
+                budget.spend(steps // _STEPS_PER_UNIT)
             return query(tree.root)
         except (etree.XPathError, ValueError) as error:
             raise InvalidValue(f"the XPath {expression!r} is not valid: {error}") from None
@@ -84,10 +84,10 @@ def _compile(expression: str) -> etree.XPath:
     return etree.XPath("/*" if source.strip() == "/" else source, regexp=False, smart_strings=False)
 
 
-def _matches(result: Any, tree: Tree, allowance: Allowance) -> Matches:
+def _matches(result: Any, tree: Tree, budget: Budget) -> Matches:
     """The JSON value of each node that matches, or the one value that the expression computes."""
     if isinstance(result, list):
-        values = [_value(node, tree, allowance) for node in result]
+        values = [_value(node, tree, budget) for node in result]
     elif isinstance(result, float):
         values = [int(result) if result.is_integer() else spell(result)]
     else:
@@ -95,27 +95,27 @@ def _matches(result: Any, tree: Tree, allowance: Allowance) -> Matches:
     return Matches(values, bool(result) and result == result)  # NaN is false
 
 
-def _value(node: Any, tree: Tree, allowance: Allowance) -> Any:
+def _value(node: Any, tree: Tree, budget: Budget) -> Any:
     if isinstance(node, str):
-        allowance.spend(_UNITS_PER_MATCH + len(node) // CHARACTERS_PER_UNIT)
+        budget.spend(_UNITS_PER_MATCH + len(node) // CHARACTERS_PER_UNIT)
         return node
-    allowance.spend(_UNITS_PER_MATCH + tree.sizes[node] - 1)
+    budget.spend(_UNITS_PER_MATCH + tree.units[node] - 1)
     return plain(tree.values[node])
 
 
 _on_loop, _in_worker = _Evaluator(trees=4), _Evaluator(trees=1)
 _worker = ThreadPoolExecutor(1, "dssp xpath")
-_turns: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, tuple[Allowance, Allowance]] = (
+_budgets: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, tuple[Budget, Budget]] = (
     weakref.WeakKeyDictionary()
 )
 
 
-def _this_turn() -> tuple[Allowance, Allowance]:
+def _loop_budgets() -> tuple[Budget, Budget]:
     loop = asyncio.get_running_loop()
-    if loop not in _turns:
-        _turns[loop] = Allowance(_QUICK_UNITS), Allowance(_URGENT_UNITS)
-        loop.call_soon(_turns.pop, loop)
-    return _turns[loop]
+    if loop not in _budgets:
+        _budgets[loop] = Budget(_QUICK_UNITS), Budget(_URGENT_UNITS)
+        loop.call_soon(_budgets.pop, loop)
+    return _budgets[loop]
 
 
 class Selection:
@@ -125,7 +125,7 @@ class Selection:
         """Raises if the expression is malformed, or too costly for any state."""
         if len(expression) > _MAX_LENGTH:
             raise InvalidValue(f"the XPath is too costly: it is over {_MAX_LENGTH} characters long")
-        _on_loop.run(expression, Tree(service_type(Service), State(), Allowance(1)))
+        _on_loop.run(expression, Tree(service_type(Service), State(), Budget(1)))
         self._kind = kind
         self._expression = expression
 
@@ -134,7 +134,7 @@ class Selection:
         loop = asyncio.get_running_loop()
         future: asyncio.Future[list[Any]] = loop.create_future()
         try:
-            future.set_result(self._select_on_loop(state, _this_turn()[0]))
+            future.set_result(self._select_on_loop(state, _loop_budgets()[0]))
         except Fault as fault:
             future.set_exception(fault)
         except Exhausted:
@@ -144,23 +144,23 @@ class Selection:
     def __call__(self, state: State) -> list[Any]:
         """The matches, for a caller that cannot wait."""
         try:
-            return self._select_on_loop(state, _this_turn()[1])
+            return self._select_on_loop(state, _loop_budgets()[1])
         except Exhausted:
             raise InvalidValue(
                 f"the XPath {self._expression!r} is too costly to run at once on this state. "
                 "Send it in a request of its own, or use a path"
             ) from None
 
-    def _select_on_loop(self, state: State, allowance: Allowance) -> list[Any]:
-        allowance.spend(len(self._expression))  # for working out its cost
-        tree = _on_loop.tree(self._kind, state, allowance)
-        return _matches(_on_loop.run(self._expression, tree, allowance), tree, allowance)
+    def _select_on_loop(self, state: State, budget: Budget) -> list[Any]:
+        budget.spend(len(self._expression))  # for working out its cost
+        tree = _on_loop.tree(self._kind, state, budget)
+        return _matches(_on_loop.run(self._expression, tree, budget), tree, budget)
 
     def _select_in_worker(self, state: State) -> list[Any]:
         try:
-            tree = _in_worker.tree(self._kind, state, PoliteAllowance(_MOST_UNITS))
+            tree = _in_worker.tree(self._kind, state, YieldingBudget(_MOST_UNITS))
             result = _in_worker.run(self._expression, tree)
-            return _matches(result, tree, PoliteAllowance(_MOST_UNITS))
+            return _matches(result, tree, YieldingBudget(_MOST_UNITS))
         except Exhausted:
             raise InvalidValue(
                 f"the XPath {self._expression!r} is too costly: the state, or what matches, is "

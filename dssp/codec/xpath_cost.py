@@ -33,7 +33,7 @@ class Unsupported(ValueError):
 
 
 @dataclass(frozen=True)
-class Census:
+class Sizes:
     """The sizes of a document that decide what a query over it can cost."""
 
     nodes: int
@@ -46,7 +46,7 @@ class Census:
     """For each name that repeats, the most children of that name under one parent."""
 
     @classmethod
-    def of(cls, root: etree._Element) -> Census:
+    def of(cls, root: etree._Element) -> Sizes:
         named: Counter[str] = Counter()
         siblings: Counter[str] = Counter()
         depth, text, widest, level = 2, 0, 1, [root]
@@ -84,9 +84,9 @@ class _Text:
     longest: int
 
 
-def estimate(expression: str, census: Census) -> int:
+def estimate(expression: str, sizes: Sizes) -> int:
     """Return a bound on the node visits that a well-formed `expression` makes."""
-    walk = _Walk(expression, census)
+    walk = _Walk(expression, sizes)
     walk.expression(_Nodes(1, 1, 1, 1))
     if walk.peek():
         raise Unsupported(f"unexpected {walk.peek()!r}")
@@ -96,9 +96,9 @@ def estimate(expression: str, census: Census) -> int:
 class _Walk:
     """Recursive descent over the grammar of XPath 1.0 section 3, adding up costs."""
 
-    def __init__(self, expression: str, census: Census) -> None:
+    def __init__(self, expression: str, sizes: Sizes) -> None:
         self.tokens: list[str] = _TOKEN.findall(expression)[::-1]
-        self.census = census
+        self.sizes = sizes
         self.cost = 0
         self.nesting = 0
         if ":" in self.tokens:
@@ -207,7 +207,7 @@ class _Walk:
         if name in _NEEDS_NO_TEXT:
             return self.scalar(context)
         if name in ("name", "local-name", "namespace-uri"):
-            longest = max(map(len, self.census.named))
+            longest = max(map(len, self.sizes.named))
             return _Text(longest * context.runs, longest)
         texts = [self.text(argument) for argument in arguments or [context]]
         total = sum(text.total for text in texts)
@@ -234,14 +234,14 @@ class _Walk:
         return self.along(nodes, axis, None if name == "*" else name)
 
     def along(self, start: _Nodes, axis: str, name: str | None) -> _Nodes:
-        census = self.census
+        sizes = self.sizes
         reach, overlap = self.axis(axis)
         repeats = min(start.total, start.repeats * overlap)
-        visited = min(start.total * reach, repeats * census.nodes)
+        visited = min(start.total * reach, repeats * sizes.nodes)
         self.cost += start.total + visited
-        candidates = census.nodes if name is None else census.named[name]
+        candidates = sizes.nodes if name is None else sizes.named[name]
         if name is not None and axis == "child":
-            reach = census.siblings[name] or 1
+            reach = sizes.siblings[name] or 1
         largest = min(start.largest * reach, candidates)
         found = _Nodes(start.runs, min(visited, repeats * candidates), largest, repeats)
         found = self.predicates(found)
@@ -253,7 +253,7 @@ class _Walk:
 
     def axis(self, axis: str) -> tuple[int, int]:
         """How many nodes one node can reach, and from how many one node can be reached."""
-        nodes, depth, widest = self.census.nodes, self.census.depth, self.census.widest
+        nodes, depth, widest = self.sizes.nodes, self.sizes.depth, self.sizes.widest
         match axis.removesuffix("-or-self"):
             case "self" | "attribute":
                 return 1, 1
@@ -285,9 +285,9 @@ class _Walk:
         if isinstance(value, _Text):
             return value
         # A node's text is that of all below it, so each node is read once for each ancestor.
-        readings = min(value.total, value.repeats * self.census.depth)
-        self.cost += readings * (self.census.nodes + self.census.text // _CHARACTERS_PER_STEP)
-        return _Text(readings * self.census.text, self.census.text)
+        readings = min(value.total, value.repeats * self.sizes.depth)
+        self.cost += readings * (self.sizes.nodes + self.sizes.text // _CHARACTERS_PER_STEP)
+        return _Text(readings * self.sizes.text, self.sizes.text)
 
     def scalar(self, context: _Nodes) -> _Text:
         self.cost += context.runs

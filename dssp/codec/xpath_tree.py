@@ -1,4 +1,4 @@
-"""A state as the elements that XPath runs over, and the allowance that bounds the work."""
+"""A state as the elements that XPath runs over, and the budget that bounds the work."""
 
 import dataclasses
 import re
@@ -14,7 +14,7 @@ from ..core.model.state import State
 from ..core.service.contract import ServiceType
 from .xml.parser import Element
 from .xml.spelling import ENTRY, KEY, SPELLINGS, VALUE, choice, item_name
-from .xpath_cost import Census
+from .xpath_cost import Sizes
 
 CHARACTERS_PER_UNIT = 200
 _UNITS_PER_PAUSE = 256
@@ -27,11 +27,11 @@ _NOT_IN_NAME = re.compile(rf"^[^A-Za-z_]|[^A-Za-z0-9_.\-]|{_ESCAPED.pattern}")
 
 
 class Exhausted(Exception):
-    """The work does not fit its allowance."""
+    """The work does not fit its budget."""
 
 
 @dataclasses.dataclass(slots=True)
-class Allowance:
+class Budget:
     """Work that may yet be done. One unit is about what it takes to make an element."""
 
     left: int
@@ -42,8 +42,8 @@ class Allowance:
         self.left -= units
 
 
-class PoliteAllowance(Allowance):
-    """For another thread. Python would make the loop wait 5 ms after each of its system calls."""
+class YieldingBudget(Budget):
+    """For a worker thread. It lets go of the GIL, or the loop would wait 5 ms after each call."""
 
     def spend(self, units: int) -> None:
         super().spend(units)
@@ -54,34 +54,34 @@ class PoliteAllowance(Allowance):
 class Tree:
     """Remembers the value that each element stands for, and the units that it took."""
 
-    def __init__(self, kind: ServiceType, state: State, allowance: Allowance) -> None:
+    def __init__(self, kind: ServiceType, state: State, budget: Budget) -> None:
         self.kind = kind
         self.state = state
         self.root = etree.Element(kind.element)
         self.values: dict[Element, Any] = {}
-        self.sizes: dict[Element, int] = {}
-        self._allowance = allowance
+        self.units: dict[Element, int] = {}
+        self._budget = budget
         try:
             self._fill(self.root, kind.state, state)
         except Exhausted:
             self.dismantle()
             raise
-        census = Census.of(self.root)
-        self.census = dataclasses.replace(census, nodes=max(census.nodes, _FEWEST_NODES))
+        sizes = Sizes.of(self.root)
+        self.sizes = dataclasses.replace(sizes, nodes=max(sizes.nodes, _FEWEST_NODES))
 
     def dismantle(self) -> None:
         """Free it piece by piece. All at once, no other thread could run meanwhile."""
         while self.values:
-            del self.sizes[self.values.popitem()[0]]
+            del self.units[self.values.popitem()[0]]
 
     def _fill(self, element: Element, shape: Shape, value: Any) -> None:
-        allowance = self._allowance
-        before = allowance.left
-        allowance.spend(1)
+        budget = self._budget
+        before = budget.left
+        budget.spend(1)
         if value is not None and (text := self._fill_in(element, required(shape), value)):
-            allowance.spend(len(text) // CHARACTERS_PER_UNIT)
+            budget.spend(len(text) // CHARACTERS_PER_UNIT)
             element.text = text
-        self.values[element], self.sizes[element] = value, before - allowance.left
+        self.values[element], self.units[element] = value, before - budget.left
 
     def _fill_in(self, element: Element, shape: Shape, value: Any) -> str | None:
         """Add the children of a value that has parts, or else return its text."""
@@ -103,17 +103,17 @@ class Tree:
         return None
 
     def _fill_entry(self, entry: Element, key: str, shape: Shape, value: Any) -> None:
-        before = self._allowance.left
-        self._allowance.spend(1)
+        before = self._budget.left
+        self._budget.spend(1)
         self._fill(etree.SubElement(entry, KEY), JSON, key)
         self._fill(etree.SubElement(entry, VALUE), shape, value)
         self.values[entry] = {"key": key, "value": value}
-        self.sizes[entry] = before - self._allowance.left
+        self.units[entry] = before - self._budget.left
 
     def _fill_in_json(self, element: Element, value: Any) -> str | None:
         if isinstance(value, Mapping):
             for key, item in value.items():
-                self._allowance.spend(len(key) // 32)  # escaping a name is slow
+                self._budget.spend(len(key) // 32)  # escaping a name is slow
                 self._fill(etree.SubElement(element, _element_name(key)), JSON, item)
         elif isinstance(value, list | tuple):
             for item in value:

@@ -13,6 +13,7 @@ from .xml.spelling import ENTRY, KEY, VALUE, XSD_TYPES, choice, item_name
 from .xml.states import Root
 
 XS = "http://www.w3.org/2001/XMLSchema"
+_MANY = {"minOccurs": "0", "maxOccurs": "unbounded"}
 
 
 def _add(parent: Element, tag: str, /, **attributes: str) -> Element:
@@ -74,10 +75,9 @@ class Schemas:
             element.set("type", self._record(shape, contract))
         elif isinstance(shape, Items):
             item = self._element(_sequence(element), shape.item, item_name(shape), contract)
-            item.attrib.update({"minOccurs": "0", "maxOccurs": "unbounded"})
+            item.attrib.update(_MANY)
         elif isinstance(shape, Entries):
-            many = {"minOccurs": "0", "maxOccurs": "unbounded"}
-            entry = _sequence(_add(_sequence(element), "element", name=ENTRY, **many))
+            entry = _sequence(_add(_sequence(element), "element", name=ENTRY, **_MANY))
             _add(entry, "element", name=KEY, type="xs:string")
             self._element(entry, shape.item, VALUE, contract)
         else:
@@ -145,13 +145,9 @@ def _facets(shape: Shape) -> list[tuple[str, str]]:
     if isinstance(shape, Integer):
         bounds = (("minInclusive", shape.low, math.ceil), ("maxInclusive", shape.high, math.floor))
         return [(facet, str(whole(limit))) for facet, limit, whole in bounds if abs(limit) < 2**63]
-    if (
-        isinstance(shape, Float) and not shape.field.live
-    ):  # a reading may be NaN, which no range holds
+    if isinstance(shape, Float) and not shape.field.live:  # a reading may be NaN, outside any range
         field = shape.field
         low = ("minInclusive", field.ge) if field.gt is None else ("minExclusive", field.gt)
         limits = (low, ("maxInclusive", field.le))
-        return [
-            (f, repr(limit)) for f, limit in limits if limit is not None and math.isfinite(limit)
-        ]
+        return [(facet, repr(at)) for facet, at in limits if at is not None and math.isfinite(at)]
     return []

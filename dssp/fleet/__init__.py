@@ -1,4 +1,9 @@
-"""One manifest across processes and machines."""
+"""One manifest across processes and machines, each running a node, linked by Zenoh.
+
+`membership` joins a node to its fleet, over the links that `layout` works out. Each node publishes
+its own services in a `listing`, mirrors the others' in `remote_services`, and shares one `estop`.
+On one machine, the main node runs the others as child processes (`supervisor`, `child`).
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""The start of a child node: it takes its parent's handover, and ends when its parent does."""
+"""The start of a child node: it reads its parent's `Handover`, and ends when its parent does."""
 
 import os
 import runpy

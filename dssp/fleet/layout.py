@@ -1,4 +1,4 @@
-"""From what a manifest says about its nodes to who listens where, and who connects to whom."""
+"""Works out from a manifest where each node listens, and whom it connects to."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,13 +14,13 @@ _MULTICAST_LISTENER = "tcp/0.0.0.0:0"
 class Layout:
     """`members` are the nodes that this manifest runs. Its other nodes are only connected to.
 
-    `lent` has the loopback endpoints that a parent found for nodes with none of their own.
+    `assigned` has the loopback endpoints that a parent found for nodes with none of their own.
     """
 
     fleet: FleetSettings
     nodes: Mapping[str, NodeSettings]
     members: Sequence[str]
-    lent: Mapping[str, str] = field(default_factory=dict)
+    assigned: Mapping[str, str] = field(default_factory=dict)
 
     def links(self, name: str) -> Links:
         node, timeout = self.nodes[name], self.fleet.link_timeout
@@ -51,7 +51,7 @@ class Layout:
         return bool(self.fleet.connect) or any(node.router for node in self.nodes.values())
 
     def _listen(self, name: str) -> tuple[str, ...]:
-        return (self.lent[name],) if name in self.lent else tuple(self.nodes[name].listen)
+        return (self.assigned[name],) if name in self.assigned else tuple(self.nodes[name].listen)
 
     def _connect(self, name: str) -> list[str]:
         return self.fleet.connect + [

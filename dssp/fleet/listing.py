@@ -1,6 +1,6 @@
-"""What a node tells the others of its own services.
+"""The list of its own services that a node publishes to the others.
 
-Its directory will not do: that lists the whole fleet, so each change would be told n² times.
+They cannot use its directory: that lists the whole fleet, so each change would be sent n² times.
 """
 
 from collections.abc import Iterable

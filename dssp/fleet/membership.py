@@ -9,34 +9,45 @@ import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from typing import Any
 
+import anyio
+
 from dssp.access import Access
 from dssp.core.model.faults import suggest
 from dssp.core.node.node import Node
 from dssp.fleet import child
 from dssp.fleet.estop import SharedStop
 from dssp.fleet.layout import Layout, layout_of
-from dssp.fleet.roster import Roster
+from dssp.fleet.remote_services import RemoteServices
 from dssp.fleet.supervisor import Child
 from dssp.manifest import Plan
 from dssp.transport.zenoh.settings import FleetError
 from dssp.transport.zenoh.transport import Transport
 
-_NEWS_SECONDS = 1.0  # long enough for the nodes that connect to this one to try again
+_PEERS_SECONDS = 1.0  # long enough for the nodes that connect to this one to try again
 
 
 class Fleet:
-    def __init__(self, transport: Transport, plan: Plan, roster: Roster) -> None:
+    def __init__(self, transport: Transport, plan: Plan, services: RemoteServices) -> None:
         self.transport = transport
         self.children: list[Child] = []
-        self._plan, self._roster = plan, roster
+        self._plan, self._services = plan, services
+
+    def start_child(
+        self, name: str, argv: Callable[[str], Sequence[str]], host: str, handover: child.Handover
+    ) -> None:
+        settings, fail = self._plan.nodes[name], self.transport.network.fail
+        host, port = settings.host or host, settings.port or 0
+        self.children.append(Child(name, argv, host, port, handover, fail))
+
+    async def stop_children(self) -> None:
+        await asyncio.gather(*(each.stop() for each in self.children))
 
     async def ready(self) -> None:
         """Wait until every child has started and this node can show its services."""
         for each in self.children:
             await each.ready.wait()
-        with contextlib.suppress(TimeoutError):  # a manifest may give two nodes no way to meet
-            async with asyncio.timeout(self._plan.fleet.link_timeout):
-                await self._roster.started([each.name for each in self.children])
+        with anyio.move_on_after(self._plan.fleet.link_timeout):  # two nodes may have no link
+            await self._services.started([each.name for each in self.children])
 
     async def run(self, work: Coroutine[Any, Any, object]) -> None:
         """Do the node's work, unless its name turns out to be taken or a child fails to start.
@@ -62,7 +73,7 @@ class Fleet:
             each.send_signal(number)
 
     def update(self, plan: Plan) -> None:
-        """Take up an edited manifest, unless it changes the fleet itself."""
+        """Apply an edited manifest, unless it changes the fleet itself."""
         before = self._plan
         moved = any(
             name in before.services and before.services[name].node != service.node
@@ -71,7 +82,7 @@ class Fleet:
         if moved or (plan.nodes, plan.fleet) != (before.nodes, before.fleet):
             raise FleetError("a change to the nodes, or to a service's node, needs a restart")
         self._plan = plan
-        self._roster.expect(plan)
+        self._services.expect(plan)
 
 
 @contextlib.asynccontextmanager
@@ -94,21 +105,18 @@ async def joined(
             layout = _prepare_for_children(layout, access, stack)
         transport = Transport(node, plan.fleet.name, layout.links(node.name), access, others)
         stack.push_async_callback(transport.close)
-        roster = stack.enter_context(contextlib.closing(Roster(transport)))
-        await roster.open(plan, others)
+        services = stack.enter_context(contextlib.closing(RemoteServices(transport)))
+        await services.open(plan, others)
         stop = stack.enter_context(contextlib.closing(SharedStop(transport, others)))
         await transport.open()
-        fleet = Fleet(transport, plan, roster)
+        fleet = Fleet(transport, plan, services)
         if others and (child_argv is None or layout.is_shared):
-            await _hear_news(transport, stop)
+            await _wait_for_peers(transport, stop)
         if child_argv is not None:
-            stack.push_async_callback(_stop_all, fleet.children)
-            handover = child.Handover(sys.path, dict(layout.lent), access.token)
+            stack.push_async_callback(fleet.stop_children)
+            handover = child.Handover(sys.path, dict(layout.assigned), access.token)
             for name in others:
-                settings = plan.nodes[name]
-                where = settings.host or host, settings.port or 0
-                fail = transport.network.fail
-                fleet.children.append(Child(name, child_argv, *where, handover, fail))
+                fleet.start_child(name, child_argv, host, handover)
         yield fleet
 
 
@@ -117,17 +125,19 @@ def _inherit(layout: Layout, access: Access) -> Layout:
         return layout
     if child.inherited.token is not None and access.token is None:
         access.adopt_token(child.inherited.token)
-    return dataclasses.replace(layout, lent=child.inherited.listen)
+    return dataclasses.replace(layout, assigned=child.inherited.listen)
 
 
 def _prepare_for_children(
     layout: Layout, access: Access, stack: contextlib.AsyncExitStack
 ) -> Layout:
-    """Give the nodes of one machine the means to meet that the manifest has not."""
+    """Supply the token and the ports that nodes on one machine need, if the manifest has not."""
     if access.requires_credentials and access.token is None and len(layout.members) > 1:
         access.adopt_token(secrets.token_urlsafe(32))
-    lent = {name: f"tcp/127.0.0.1:{_reserve_port(stack)}" for name in layout.needing_a_listener()}
-    return dataclasses.replace(layout, lent=lent)
+    assigned = {
+        name: f"tcp/127.0.0.1:{_reserve_port(stack)}" for name in layout.needing_a_listener()
+    }
+    return dataclasses.replace(layout, assigned=assigned)
 
 
 def _reserve_port(stack: contextlib.AsyncExitStack) -> int:
@@ -141,16 +151,12 @@ def _reserve_port(stack: contextlib.AsyncExitStack) -> int:
     return port
 
 
-async def _hear_news(transport: Transport, stop: SharedStop) -> None:
+async def _wait_for_peers(transport: Transport, stop: SharedStop) -> None:
     """Before any service starts, learn whether the fleet is stopped, or has this node already."""
     failure = transport.network.failure
-    news: list[asyncio.Future[Any]] = [stop.heard, failure]
-    await asyncio.wait(news, timeout=_NEWS_SECONDS, return_when="FIRST_COMPLETED")
+    answers: list[asyncio.Future[Any]] = [stop.synced, failure]
+    await asyncio.wait(answers, timeout=_PEERS_SECONDS, return_when="FIRST_COMPLETED")
     while transport.name_in_doubt and not failure.done():
         await asyncio.wait([failure], timeout=0.05)
     if failure.done():
         raise failure.result()
-
-
-async def _stop_all(children: Sequence[Child]) -> None:
-    await asyncio.gather(*(each.stop() for each in children))

@@ -8,8 +8,10 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+import anyio
 import msgspec
 
 from dssp.fleet.child import GRACE_SECONDS, Handover
@@ -21,34 +23,29 @@ _LAST_LINES_SECONDS = 0.5
 _READY = b"ready: "
 
 
+@dataclass(eq=False)
 class Child:
-    def __init__(
-        self,
-        name: str,
-        arguments: Callable[[str], Sequence[str]],
-        host: str,
-        port: int,
-        handover: Handover,
-        failed: Callable[[str], None],
-    ) -> None:
-        """`arguments` gives those of `dssp run` for a node's name, anew at each start.
+    """Starts at once, and restarts with a growing delay after each crash.
 
-        `failed` is told if the first start fails, since a launch is all or nothing.
-        """
-        self._failed = failed
-        self.name = name
-        self._arguments = arguments
-        self._host = host
-        self._port = port
-        self._handover = handover
+    Closing its standard input tells it to stop, so it also stops if this process is killed.
+    """
+
+    name: str
+    arguments: Callable[[str], Sequence[str]]  # of `dssp run`, made anew at each start
+    host: str
+    port: int
+    handover: Handover
+    failed: Callable[[str], None]  # called if the first start fails: a launch is all or nothing
+
+    def __post_init__(self) -> None:
         self._process: asyncio.subprocess.Process | None = None
         self._stopping = asyncio.Event()
         self.ready = asyncio.Event()
-        self._task = asyncio.create_task(self._supervise(), name=f"node {name}")
+        self._task = asyncio.create_task(self._supervise(), name=f"node {self.name}")
 
     def tell_to_stop(self) -> None:
         self._stopping.set()
-        self._hang_up()
+        self._close_stdin()
 
     async def stop(self) -> None:
         self.tell_to_stop()
@@ -64,7 +61,7 @@ class Child:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(process.pid, number)
 
-    def _hang_up(self) -> None:
+    def _close_stdin(self) -> None:
         if self._process is not None and self._process.stdin is not None:
             self._process.stdin.close()
 
@@ -76,23 +73,25 @@ class Child:
             if self._stopping.is_set():
                 return
             if not self.ready.is_set():
-                self._failed(f'node "{self.name}" {_ending(status)} before it was ready')
+                self.failed(f'node "{self.name}" {_describe_exit(status)} before it was ready')
                 return
             if status == 0:
                 log.warning('node "%s" was told to stop, and stays stopped', self.name)
                 return
             if time.monotonic() - started > _LONGEST_BACKOFF:
                 backoff = _FIRST_BACKOFF
-            log.error('node "%s" %s; it restarts in %g s', self.name, _ending(status), backoff)
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._stopping.wait(), backoff)
+            log.error(
+                'node "%s" %s; it restarts in %g s', self.name, _describe_exit(status), backoff
+            )
+            with anyio.move_on_after(backoff):
+                await self._stopping.wait()
             backoff = min(backoff * 2, _LONGEST_BACKOFF)
 
     async def _run_once(self) -> int:
         self._process = process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-c", "from dssp.fleet.child import main; main()"),
-            *("run", *self._arguments(self.name), "--node", self.name),
-            *("--host", self._host, "--port", str(self._port)),
+            *("run", *self.arguments(self.name), "--node", self.name),
+            *("--host", self.host, "--port", str(self.port)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env={**os.environ, "PYTHONUNBUFFERED": "1"},
@@ -101,18 +100,16 @@ class Child:
         )
         assert process.stdin is not None and process.stdout is not None
         with contextlib.suppress(RuntimeError):  # uvloop's way to say that it has died already
-            process.stdin.write(msgspec.json.encode(self._handover) + b"\n")
+            process.stdin.write(msgspec.json.encode(self.handover) + b"\n")
         if self._stopping.is_set():
-            self._hang_up()
-        relay = asyncio.create_task(self._relay(process.stdout, process.pid))
-        try:
-            status = await process.wait()
-            # Its last lines may still be in the pipe, which its own children may keep open.
-            await asyncio.wait([relay], timeout=_LAST_LINES_SECONDS)
-            return status
-        finally:
-            relay.cancel()
-            self._hang_up()
+            self._close_stdin()
+        with contextlib.closing(process.stdin):
+            async with anyio.create_task_group() as relay:
+                relay.start_soon(self._relay, process.stdout, process.pid)
+                status = await process.wait()
+                # Its last lines may still be in the pipe, which its own children may keep open.
+                relay.cancel_scope.deadline = anyio.current_time() + _LAST_LINES_SECONDS
+        return status
 
     async def _relay(self, output: asyncio.StreamReader, pid: int) -> None:
         """Pass on what the child's services print. Only the parent says "ready"."""
@@ -124,7 +121,7 @@ class Child:
                 sys.stdout.flush()
             if found:
                 ready, address = True, f"http{url.decode().strip()}"
-                self._port = urlsplit(address).port or self._port  # its URL survives a restart
+                self.port = urlsplit(address).port or self.port  # its URL survives a restart
                 log.info('node "%s" is ready at %s (process %d)', self.name, address, pid)
                 self.ready.set()
 
@@ -138,7 +135,7 @@ async def _line(stream: asyncio.StreamReader) -> bytes:
         return await stream.read(long.consumed)
 
 
-def _ending(status: int) -> str:
+def _describe_exit(status: int) -> str:
     if status < 0:
         return f"was ended by signal {-status} ({signal.strsignal(-status)})"
     return f"exited with status {status}"

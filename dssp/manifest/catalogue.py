@@ -1,4 +1,4 @@
-"""From what `use` says to the class that serves it."""
+"""Finds the class that each service's `use` names."""
 
 import functools
 import importlib.util
@@ -30,9 +30,9 @@ _MRDS_SIMULATOR = {
     f"{_SIMULATED}sonar.html": "sim.sonar",
     f"{_SIMULATED}infrared.html": "sim.infrared",
 }
-# Where the registry's choice will not do: the simulator has two analog sensors, and its encoder
-# needs a simulated motor.
-_USUAL = {
+# Overrides of the registry's choice: the simulator has two analog sensors, and its encoder needs
+# a simulated motor.
+_DEFAULTS = {
     f"{_ROBOTICS}/2006/06/analogsensor.html": "sim.analog",
     f"{_ROBOTICS}/2006/05/encoder.html": None,
 }
@@ -49,7 +49,7 @@ class _Mistake(Exception):
 
 
 class Catalogue:
-    """`kinds` has each service that has a class; `unserved` each that has only a contract."""
+    """`kinds` has each service that has a class, and `unserved` each that has only a contract."""
 
     def __init__(self, composition: Composition, problems: Problems) -> None:
         self.kinds: dict[str, ServiceType] = {}
@@ -57,7 +57,7 @@ class Catalogue:
         self._composition = composition
         self._problems = problems
         self._found: dict[tuple[str, Path], ServiceType | _Mistake | None] = {}
-        self._rivals: dict[str, list[str]] = {}
+        self._candidates: dict[str, list[str]] = {}
         self._bound = {
             contract: self._find(use.text, use.place, "bind", must_serve=True)
             for contract, use in composition.bind.items()
@@ -80,13 +80,16 @@ class Catalogue:
             self.kinds[entry.name] = kind
             self._warn_if_simulated(entry, kind)
 
+    def add_class(self, name: str, cls: type[Service[Any]]) -> None:
+        self.kinds[name] = service_type(cls)
+
     def _warn_if_simulated(self, entry: Entry, kind: ServiceType) -> None:
         contract = base_contract(entry.use or "")
-        if len(self._rivals.get(contract, ())) > 1 and kind.name.startswith("sim."):
+        if len(self._candidates.get(contract, ())) > 1 and kind.name.startswith("sim."):
             self._problems.warn(
                 entry.place / "use",
                 f"{entry.name} is simulated, by {kind.name}. For a real device, bind its "
-                f"contract to one of: {listing(self._rivals[contract])}",
+                f"contract to one of: {listing(self._candidates[contract])}",
             )
 
     def _find(
@@ -113,12 +116,12 @@ class Catalogue:
             self._composition.files.add(path)
             if not files.is_file(path):
                 raise _Mistake(files.missing(path, file))
-            module = _guarded(file, lambda: python_files.import_file(path))
+            module = _importing(file, lambda: python_files.import_file(path))
             return _class_in(module, file, use.removeprefix(file).removeprefix(":"))
         if found := _MODULE.fullmatch(use):
             if _is_only_beside(place.source.path, found[1]):
                 raise _Mistake(f'no module {found[1]}. Did you mean "./{found[1]}.py:{found[2]}"?')
-            module = _guarded(found[1], lambda: importlib.import_module(found[1]))
+            module = _importing(found[1], lambda: importlib.import_module(found[1]))
             return _class_in(module, found[1], found[2])
         name = self._implementation_of(base_contract(use)) if _CONTRACT.fullmatch(use) else use
         if name is None:
@@ -126,16 +129,18 @@ class Catalogue:
         if name not in registry.installed():
             hint = suggest(name, registry.installed()) or " `dssp implementations` lists them"
             raise _Mistake(f'unknown implementation "{name}".{hint}')
-        return _compiled(name, _guarded(name, lambda: registry.load(name)))
+        return _compiled(name, _importing(name, lambda: registry.load(name)))
 
     def _implementation_of(self, contract: str) -> str | None:
         name = _MRDS_SIMULATOR.get(contract, contract.removeprefix("urn:dssp:"))
         if name in registry.installed():
             return name
-        found = _guarded("the installed services", lambda: dict(registry.implementations(contract)))
-        names = self._rivals[contract] = list(found)
-        if contract in _USUAL:
-            return _USUAL[contract]
+        found = _importing(
+            "the installed services", lambda: dict(registry.implementations(contract))
+        )
+        names = self._candidates[contract] = list(found)
+        if contract in _DEFAULTS:
+            return _DEFAULTS[contract]
         try:
             return registry.preferred(contract, names) if names else None
         except UnknownContract:
@@ -150,8 +155,8 @@ class Catalogue:
             first.setdefault(base_contract(entry.use or ""), entry)
         for contract, entry in first.items():
             hint = ""
-            if rivals := self._rivals.get(contract):
-                hint = f" by default. Choose one of: {listing(rivals)}"
+            if candidates := self._candidates.get(contract):
+                hint = f" by default. Choose one of: {listing(candidates)}"
             elif contract.startswith("urn:dssp:"):
                 hint = f".{suggest(contract.removeprefix('urn:dssp:'), registry.installed())}"
             self._problems.error(
@@ -180,7 +185,7 @@ class Catalogue:
             return "drive.differential"
         simulated = (name for name in registry.installed() if name.startswith("sim."))
         alike = [name for name in simulated if word.lower().endswith(name.removeprefix("sim."))]
-        return [*self._rivals.get(contract, ()), *alike, f"./{word}.py:ClassName"][0]
+        return [*self._candidates.get(contract, ()), *alike, f"./{word}.py:ClassName"][0]
 
 
 def python_file_in(use: str) -> str | None:
@@ -198,12 +203,11 @@ def is_contract(use: str) -> bool:
 def _is_only_beside(manifest: Path, module: str) -> bool:
     if "." in module or module in sys.modules:
         return False
-    return files.is_file(manifest.with_name(f"{module}.py")) and not importlib.util.find_spec(
-        module
-    )
+    is_beside = files.is_file(manifest.with_name(f"{module}.py"))
+    return is_beside and not importlib.util.find_spec(module)
 
 
-def _guarded(what: str, work: Callable[[], Any]) -> Any:
+def _importing(what: str, work: Callable[[], Any]) -> Any:
     try:
         return work()
     except (Exception, SystemExit) as error:

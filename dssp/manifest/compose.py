@@ -8,13 +8,12 @@ from typing import Any
 
 from msgspec.structs import replace as updated
 
-from dssp.core.service.spec import Restart
 from dssp.manifest import files
-from dssp.manifest.edits import FilesRead
 from dssp.manifest.environment import expand
-from dssp.manifest.keys import MAIN_NODE, FleetSettings, Manifest, NodeSettings, RestartSettings
-from dssp.manifest.lines import toml_lines
-from dssp.manifest.model import Document, Entry, Layer, Target, scopes, unused_name
+from dssp.manifest.file_watch import FileWatch
+from dssp.manifest.key_lines import toml_lines
+from dssp.manifest.keys import MAIN_NODE, FleetSettings, Manifest, NodeSettings
+from dssp.manifest.model import Document, Entry, Target, scopes, unused_name
 from dssp.manifest.problems import Place, Problems, Source, Unreadable, suggest
 from dssp.manifest.spelling import base_contract, path_of
 from dssp.manifest.syntax import is_xml, parse_toml
@@ -32,7 +31,7 @@ class Composition:
     fleet: FleetSettings = field(default_factory=FleetSettings)
     places: dict[tuple[str, ...], Place] = field(default_factory=dict)
     """Where ``("fleet", KEY)``, ``("nodes", NAME)`` and ``("nodes", NAME, KEY)`` were set."""
-    files: FilesRead = field(default_factory=FilesRead)
+    files: FileWatch = field(default_factory=FileWatch)
     incomplete: bool = False
     """A file could not be read, so a name that seems unknown may be defined there."""
 
@@ -103,7 +102,7 @@ class _Composer:
     def finish(self) -> Composition:
         for name, keys, place, scope in self._amendments:
             if entry := self._amended(name, place, scope):
-                _apply(entry, keys, place, scope)
+                entry.apply(keys, place, scope)
         return self._result
 
     def _missing(self, path: Path, written: str, place: Place) -> None:
@@ -182,7 +181,7 @@ class _Composer:
         use = keys.get("use")  # None if it has been reported as wrong
         entry = Entry(name, use, place, context.scope, node=context.node, record=record)
         entries[name] = entry
-        _apply(entry, keys, place, context.scope)
+        entry.apply(keys, place, context.scope)
 
     def _amended(self, name: str, place: Place, scope: str) -> Entry | None:
         entries = self._result.entries
@@ -209,28 +208,6 @@ class _Composer:
             result.nodes[name] = updated(result.nodes.get(name, NodeSettings()), **keys)
             result.places["nodes", name] = top / "nodes" / name
             result.places.update({("nodes", name, key): top / "nodes" / name / key for key in keys})
-        result.fleet = updated(result.fleet, **table.get("fleet", {}))
-        result.places.update(
-            {("fleet", key): top / "fleet" / key for key in table.get("fleet", {})}
-        )
-
-
-def _apply(entry: Entry, keys: dict[str, Any], place: Place, scope: str) -> None:
-    for role, value in keys.get("partners", {}).items():
-        at = place / "partners" / role
-        names = [value] if isinstance(value, str) else value
-        # Every robot's manifest may add its own bumper to the one emergency stop.
-        kept = entry.partners.get(role, []) if entry.built_in else []
-        entry.partners[role] = [*kept, *(Target(t, at / n, scope) for n, t in enumerate(names))]
-        entry.role_places[role] = at
-    if "state" in keys:
-        entry.layers.append(Layer(keys["state"], place / "state"))
-    if "restart" in keys:
-        given = keys["restart"]
-        rule = RestartSettings(**given) if isinstance(given, dict) else RestartSettings(given)
-        entry.restart = Restart(rule.limit, rule.backoff) if rule.policy == "on-failure" else None
-    for index, alias in enumerate(keys.get("aliases", ())):
-        entry.aliases[scope + alias] = place / "aliases" / index
-    entry.persist = keys.get("persist", entry.persist)
-    entry.node = keys.get("node", entry.node)
-    entry.labels.update(keys.get("labels", {}))
+        fleet = table.get("fleet", {})
+        result.fleet = updated(result.fleet, **fleet)
+        result.places.update({("fleet", key): top / "fleet" / key for key in fleet})

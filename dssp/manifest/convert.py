@@ -1,7 +1,7 @@
 """From one form of a manifest to the other.
 
-Includes and environment variables stay as they are. What an MRDS manifest leaves to be worked out
-is written down, since the TOML form guesses less.
+Includes and environment variables stay as they are. What an MRDS manifest leaves implicit is
+written out, since the TOML form infers less.
 """
 
 import os

@@ -19,7 +19,7 @@ class FieldCheck:
     service: str
     problems: Problems
     saved: bool = False
-    """A saved state holds readings as a matter of course; in a manifest they are a mistake."""
+    """Whether it is a saved state, where readings are normal. In a manifest they get a warning."""
 
     def fit(self, shape: Shape, value: Any, place: Place, key: Key = ()) -> Any:
         """`value` as JSON, without what is wrong in it. Fields may be left out."""

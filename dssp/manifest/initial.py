@@ -14,8 +14,8 @@ from dssp.core.model.shapes import Record, required
 from dssp.core.model.state import State
 from dssp.core.service.contract import ServiceType, service_type
 from dssp.manifest import files
-from dssp.manifest.edits import FilesRead
 from dssp.manifest.fields import LEFT_OUT, FieldCheck, merged
+from dssp.manifest.file_watch import FileWatch
 from dssp.manifest.model import Entry, Layer, is_url
 from dssp.manifest.overrides import OPTION, Override
 from dssp.manifest.problems import Key, Place, Problems, Unreadable
@@ -35,6 +35,16 @@ class Initial:
     """The typed state, unless it is wrong."""
     layers: list[tuple[Any, Place]] = field(default_factory=list)
 
+    def override(self, shape: Record, path: tuple[str, ...], value: Any) -> None:
+        fields, member = copy.deepcopy(self.fields), shape.members[path[0]]
+        if len(path) > 1 and member.name not in fields and member.make_default:
+            is_struct = isinstance(required(member.shape), Record)
+            start = {} if is_struct else plain(member.default())
+            fields |= _over_defaults(shape, {member.name: start}, None)
+        self.fields = _with(fields, path, value)
+        self.overrides = merged(self.overrides, _only(self.fields, path))
+        self.layers.append(({member.name: value}, OPTION))
+
     def place_of(self, path: Sequence[str], otherwise: Place) -> Place:
         """Where a field was last given."""
         for fields, place in reversed(self.layers):
@@ -45,7 +55,7 @@ class Initial:
 
 
 class StateReader:
-    def __init__(self, problems: Problems, files_read: FilesRead) -> None:
+    def __init__(self, problems: Problems, files_read: FileWatch) -> None:
         self._problems = problems
         self._files = files_read
 
@@ -77,7 +87,7 @@ class StateReader:
         shape: Record,
         initial: Initial,
         overrides: Sequence[Override],
-        is_sound: bool,
+        no_errors: bool,
     ) -> None:
         """Check the state as a whole: its required fields, and the rules between fields."""
         check = FieldCheck(entry.name, self._problems)
@@ -91,7 +101,7 @@ class StateReader:
         try:
             initial.state = shape.load(initial.fields)
         except Fault as fault:
-            if is_sound and not lacking:  # Otherwise this follows from what has been reported.
+            if no_errors and not lacking:  # Otherwise this follows from what has been reported.
                 at_fault = parse_pointer(fault.path or "")
                 place = initial.place_of(at_fault, entry.place / "state")
                 check.refuse(place, at_fault, fault.detail)
@@ -131,8 +141,8 @@ class StateReader:
 
 def _over_defaults(shape: Record, given: dict[str, Any], base: State | None) -> dict[str, Any]:
     """A struct that is given in part keeps the rest of its field's default, not its class's."""
-    lasting = (name for name, member in shape.members.items() if not member.transient)
-    fields = {name: plain(getattr(base, name)) for name in lasting} if base is not None else {}
+    storable = (name for name, member in shape.members.items() if not member.transient)
+    fields = {name: plain(getattr(base, name)) for name in storable} if base is not None else {}
     for name, value in given.items():
         inner = required(shape.members[name].shape)
         if isinstance(inner, Record) and isinstance(value, dict):
@@ -153,7 +163,7 @@ def _override(initial: Initial, shape: Record, override: Override, check: FieldC
         return
     try:
         for field_path, part in _by_field(target, path, value):
-            _set(initial, shape, field_path, part)
+            initial.override(shape, field_path, part)
     except LookupError as error:
         check.refuse(OPTION, path, str(error))
 
@@ -165,17 +175,6 @@ def _by_field(shape: Shape, path: tuple[str, ...], value: Any) -> list[tuple[tup
         return [(path, value)]
     parts = (_by_field(inner.members[n].shape, (*path, n), part) for n, part in value.items())
     return [pair for pairs in parts for pair in pairs]
-
-
-def _set(initial: Initial, shape: Record, path: tuple[str, ...], value: Any) -> None:
-    fields, member = copy.deepcopy(initial.fields), shape.members[path[0]]
-    if len(path) > 1 and member.name not in fields and member.make_default:
-        is_struct = isinstance(required(member.shape), Record)
-        start = {} if is_struct else plain(member.default())
-        fields |= _over_defaults(shape, {member.name: start}, None)
-    initial.fields = _with(fields, path, value)
-    initial.overrides = merged(initial.overrides, _only(initial.fields, path))
-    initial.layers.append(({member.name: value}, OPTION))
 
 
 def _with(container: Any, path: Sequence[str], value: Any) -> Any:

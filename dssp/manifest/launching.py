@@ -7,7 +7,7 @@ from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
 from dssp.core.service.registry import installed
 from dssp.core.service.spec import Spec
-from dssp.manifest.growth import without_full_collections
+from dssp.manifest.gc_pause import without_full_collections
 from dssp.manifest.keys import MAIN_NODE
 from dssp.manifest.plan import Plan
 from dssp.manifest.problems import listing
@@ -20,32 +20,32 @@ _FLEET_RELOAD_SECONDS = 1.5
 
 async def launch(node: Node, plan: Plan, *, in_fleet: bool = False) -> None:
     """Start all of the services, or none. In a fleet, only those that belong on this node."""
-    share = _Share(node, plan, in_fleet)
-    share.announce(share.specs)
+    here = _NodePlan(node, plan, in_fleet)
+    here.prepare(here.specs)
     estop = _estop(node)
     estop.launching = True
-    share.watch_triggers()  # before anything can move
+    here.watch_triggers()  # before anything can move
     try:
         with without_full_collections():
-            await node.start(share.specs.values())
+            await node.start(here.specs.values())
     finally:
         estop.launching = False
-    share.watch_triggers()
+    here.watch_triggers()
 
 
 async def relaunch(node: Node, running: Plan, edited: Plan, *, in_fleet: bool = False) -> None:
     """Restart only what differs. If that fails, go back to the running plan and raise."""
-    old, new = _Share(node, running, in_fleet), _Share(node, edited, in_fleet)
-    new.announce({n: spec for n, spec in new.specs.items() if old.specs.get(n) != spec})
+    old, new = _NodePlan(node, running, in_fleet), _NodePlan(node, edited, in_fleet)
+    new.prepare({n: spec for n, spec in new.specs.items() if old.specs.get(n) != spec})
     try:
-        await _move(node, old, new)
+        await _switch(node, old, new)
     except Fault:
-        old.announce({})
-        await _move(node, new, old)
+        old.prepare({})
+        await _switch(node, new, old)
         raise
 
 
-class _Share:
+class _NodePlan:
     """The part of a plan that one node runs."""
 
     def __init__(self, node: Node, plan: Plan, in_fleet: bool) -> None:
@@ -66,7 +66,7 @@ class _Share:
     def _is_here(self, node: str) -> bool:
         return not self.in_fleet or node == self._node.name
 
-    def announce(self, starting: Mapping[str, Spec]) -> None:
+    def prepare(self, starting: Mapping[str, Spec]) -> None:
         """Offer the classes to CREATE, and log what the manifest's reader might not expect."""
         for service in self._services:
             if service.type and not service.stand_in and service.type.name not in installed():
@@ -84,7 +84,7 @@ class _Share:
             _log.warning("without --store DIR, the state of %s is not kept", listing(kept))
 
 
-async def _move(node: Node, old: _Share, new: _Share) -> None:
+async def _switch(node: Node, old: _NodePlan, new: _NodePlan) -> None:
     hosts = {name: host for name, host in node.hosts.items() if not host.spec.created}
     gone = [name for name in old.specs if name not in new.specs and name in hosts]
     edited = [spec for name, spec in new.specs.items() if old.specs.get(name) != spec]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dssp.core.service.spec import RESERVED, Restart
-from dssp.manifest.keys import MAIN_NODE
+from dssp.manifest.keys import MAIN_NODE, RestartSettings
 from dssp.manifest.problems import Place, Source
 from dssp.system import BUILT_IN
 
@@ -83,6 +83,27 @@ class Entry:
     aliases: dict[str, Place] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     record: Record | None = None
+
+    def apply(self, keys: dict[str, Any], place: Place, scope: str) -> None:
+        """Take on the keys of the service's own table, or of one that amends it."""
+        for role, value in keys.get("partners", {}).items():
+            at = place / "partners" / role
+            names = [value] if isinstance(value, str) else value
+            # Every robot's manifest may add its own bumper to the one emergency stop.
+            kept = self.partners.get(role, []) if self.built_in else []
+            self.partners[role] = kept + [Target(t, at / n, scope) for n, t in enumerate(names)]
+            self.role_places[role] = at
+        if "state" in keys:
+            self.layers.append(Layer(keys["state"], place / "state"))
+        if "restart" in keys:
+            given = keys["restart"]
+            rule = RestartSettings(**given) if isinstance(given, dict) else RestartSettings(given)
+            self.restart = None if rule.policy == "never" else Restart(rule.limit, rule.backoff)
+        for index, alias in enumerate(keys.get("aliases", ())):
+            self.aliases[scope + alias] = place / "aliases" / index
+        self.persist = keys.get("persist", self.persist)
+        self.node = keys.get("node", self.node)
+        self.labels.update(keys.get("labels", {}))
 
     def link(self, role: str, target: Target) -> None:
         self.partners.setdefault(role, []).append(target)

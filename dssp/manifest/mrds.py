@@ -95,17 +95,11 @@ class _Linker:
     def _find(self, name: QName, asker: Entry) -> Entry | None:
         """Namespaces count where both names have one. The asker's own file comes first."""
         matches = [
-            (
-                other.scope != asker.scope,
-                namespace != name.namespace,
-                _apart(other, asker),
-                n,
-                other,
-            )
-            for n, (namespace, other) in enumerate(self._by_name.get(name.local, ()))
+            (other.scope != asker.scope, namespace != name.namespace, _apart(other, asker), other)
+            for namespace, other in self._by_name.get(name.local, ())
             if namespace == name.namespace or None in (namespace, name.namespace)
         ]
-        return min(matches)[-1] if matches else None
+        return min(matches, key=lambda match: match[:-1])[-1] if matches else None
 
     def _named_service(self, entry: Entry, partner: RecordPartner, name: QName) -> str | None:
         if found := self._find(name, entry):

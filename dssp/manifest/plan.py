@@ -1,21 +1,21 @@
 """Checks manifests without starting anything, and gives what a node needs to launch them."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dssp.core.model.faults import InvalidValue
-from dssp.core.service.contract import ServiceType, service_type
+from dssp.core.service.contract import ServiceType
 from dssp.core.service.service import Service
 from dssp.core.service.spec import Spec
 from dssp.manifest import overrides, python_files
 from dssp.manifest.catalogue import Catalogue, is_contract
 from dssp.manifest.compose import Composition, compose
-from dssp.manifest.edits import FilesRead
 from dssp.manifest.environment import as_written
-from dssp.manifest.growth import without_full_collections
+from dssp.manifest.file_watch import FileWatch
+from dssp.manifest.gc_pause import without_full_collections
 from dssp.manifest.initial import Initial, StateReader
 from dssp.manifest.keys import MAIN_NODE, FleetSettings, NodeSettings
 from dssp.manifest.model import Entry, Target, is_url
@@ -30,7 +30,7 @@ Manifests = Iterable[str | os.PathLike[str]]
 
 @dataclass(frozen=True, slots=True)
 class Planned:
-    """`spec` and `type` are None only in a plan with errors."""
+    """One checked service. `spec` and `type` are None only in a plan with errors."""
 
     name: str
     node: str
@@ -44,28 +44,30 @@ class Planned:
 
     @property
     def shown(self) -> Partners:
-        """Its partners, fit to be printed."""
-        return {
-            role: _shown(to) if isinstance(to, str) else [*map(_shown, to)]
-            for role, to in self.partners.items()
-        }
+        """Its partners, with no secrets in them."""
+        return _converted(self.partners, lambda target: without_credentials(as_written(target)))
 
 
-def _shown(target: str) -> str:
-    return without_credentials(as_written(target))
+def _converted(partners: Partners, convert: Callable[[str], str]) -> Partners:
+    return {
+        role: convert(to) if isinstance(to, str) else [*map(convert, to)]
+        for role, to in partners.items()
+    }
 
 
 @dataclass(slots=True)
 class Plan:
+    """Checked manifests: all that a node needs to launch them, if `ok`."""
+
     nodes: dict[str, NodeSettings]
     fleet: FleetSettings
-    files: FilesRead
+    files: FileWatch
     """Every file that was read or looked for."""
-    services: dict[str, Planned] = field(default_factory=dict)
-    triggers: list[str] = field(default_factory=list)
+    services: dict[str, Planned]
+    triggers: list[str]
     """The contact sensors that engage the emergency stop."""
-    bound: dict[str, type[Service[Any]]] = field(default_factory=dict)
-    problems: list[Problem] = field(default_factory=list)
+    bound: dict[str, type[Service[Any]]]
+    problems: list[Problem]
 
     @property
     def ok(self) -> bool:
@@ -98,9 +100,7 @@ def check(
     problems = Problems()
     with without_full_collections():
         composition = compose(manifests, problems)
-        plan = _Planner(composition, problems, stand_ins, present or {}).plan(sets)
-    plan.problems = problems.in_order()
-    return plan
+        return _Planner(composition, problems, stand_ins, present or {}).plan(sets)
 
 
 def load(manifests: Manifests, *, sets: Iterable[str] = (), stand_ins: bool = False) -> Plan:
@@ -126,29 +126,28 @@ class _Planner:
         self._present = [name for name in present if name not in composition.entries]
         for name in self._present:
             composition.entries[name] = Entry(name, None, Place(Source(Path(name))))
-            self._catalogue.kinds[name] = service_type(present[name])
+            self._catalogue.add_class(name, present[name])
         link_records(composition, self._catalogue, problems)
         self._wiring = Wiring(composition, self._catalogue, problems)
         self._states = StateReader(problems, composition.files)
         self._claims: dict[tuple[str, str], tuple[str, Place]] = {}
 
     def plan(self, sets: Iterable[str]) -> Plan:
-        composition = self._composition
-        plan = Plan(check_nodes(composition, self._problems), composition.fleet, composition.files)
+        composition, problems = self._composition, self._problems
+        nodes = check_nodes(composition, problems)
         entries = {name: e for name, e in composition.entries.items() if not e.built_in}
-        given = overrides.by_service(
-            () if composition.incomplete else sets, entries, self._problems
-        )
+        given = overrides.by_service(() if composition.incomplete else sets, entries, problems)
+        services, triggers = {}, []
         for name, entry in composition.entries.items():
             if entry.built_in:
-                plan.triggers += self._triggers(entry)
+                triggers += self._triggers(entry)
             elif name not in self._present:
-                plan.services[name] = self._service(entry, given.get(name, []))
-        plan.bound = self._catalogue.bound_classes()
+                services[name] = self._service(entry, given.get(name, []))
         self._catalogue.report_unused_binds()
         if not self._stand_ins:
             self._catalogue.report_unserved()
-        return plan
+        bound, found = self._catalogue.bound_classes(), problems.in_order()
+        return Plan(nodes, composition.fleet, composition.files, services, triggers, bound, found)
 
     def _triggers(self, entry: Entry) -> list[str]:
         is_amended = entry.layers or entry.restart or entry.persist or entry.aliases or entry.labels
@@ -183,10 +182,7 @@ class _Planner:
             entry.name,
             kind.cls,
             state=initial.fields,
-            partners={
-                role: str(to) if isinstance(to, str) else [*map(str, to)]
-                for role, to in partners.items()
-            },
+            partners=_converted(partners, str),
             state_service=self._state_service(entry, initial),
             overrides=initial.overrides,
             aliases=tuple(entry.aliases),
@@ -218,9 +214,8 @@ class _Planner:
                 self._problems.error(python_files.failing_line(error) or entry.place, message)
             return
         for what, field_name in claims.items():
-            place = initial.place_of(
-                field_name.strip("/").replace("/", ".").split("."), entry.place
-            )
+            path = field_name.strip("/").replace("/", ".").split(".")
+            place = initial.place_of(path, entry.place)
             owner, first = self._claims.setdefault((entry.node, what), (entry.name, place))
             if owner != entry.name:
                 self._problems.error(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 Key = tuple[str | int, ...]
-"""The way to a value from the top of its file: ``("services", "drive", "use")``."""
+"""The path to a value from the top of its file: ``("services", "drive", "use")``."""
 
 _URL_CREDENTIALS = re.compile(r"(?<=://)[^/\s]+(?=@)")
 _SHORTEST_SECRET = 4  # Hiding every "1" or "on" would make a message unreadable.

@@ -1,4 +1,4 @@
-"""The same name as MRDS spells it and as TOML does."""
+"""Converts names and addresses between the spellings of MRDS and of TOML manifests."""
 
 import re
 from urllib.parse import unquote

@@ -1,4 +1,4 @@
-"""A stand-in holds the place of a service that nobody has ported yet."""
+"""A stand-in: a placeholder for a service that nobody has ported yet."""
 
 import functools
 import json
@@ -38,7 +38,9 @@ def stand_in_for(
 class _Listed(list[Any]):
     """The items of an XML list, with the name of their element."""
 
-    item: str | None = None
+    def __init__(self, element: "_Element") -> None:
+        super().__init__(map(_value_of, element))
+        self.item = _local(element[0])
 
 
 def _local(element: "_Element") -> str:
@@ -60,9 +62,7 @@ def _value_of(element: "_Element") -> Any:
     if not len(element) and (text or not _fields_of(element)):
         return _scalar(text)
     if len(element) > 1 and len({child.tag for child in element}) == 1:
-        items = _Listed(map(_value_of, element))
-        items.item = _local(element[0])
-        return items
+        return _Listed(element)
     return _fields_of(element)
 
 

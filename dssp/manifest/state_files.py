@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dssp.core.model.shapes import Record
 from dssp.manifest.fields import FieldCheck
 from dssp.manifest.files import read_text
-from dssp.manifest.lines import json_lines, toml_lines
+from dssp.manifest.key_lines import json_lines, toml_lines
 from dssp.manifest.problems import Place, Problems, Source, Unreadable
 from dssp.manifest.syntax import is_xml, parse_json, parse_toml, parse_xml
 

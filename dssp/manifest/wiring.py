@@ -162,7 +162,7 @@ class Wiring:
     def _provides(self, entry: Entry, role: PartnerRole) -> bool:
         if kind := self._kinds.get(entry.name):
             return kind.provides(role.type)
-        # A stand-in may be named as anything, but is chosen only for what it says it is.
+        # A stand-in may be named for any role, but is linked automatically only by its contract.
         is_asked_for = role.cls is Service or base_contract(entry.use or "") == role.type.contract
         return entry.name in self._catalogue.unserved and is_asked_for
 

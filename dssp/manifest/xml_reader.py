@@ -11,7 +11,7 @@ from typing import Any
 from lxml.etree import _Element
 
 from dssp.codec.xml.parser import local_name
-from dssp.manifest.lines import toml_lines
+from dssp.manifest.key_lines import toml_lines
 from dssp.manifest.model import Document, QName, Record, RecordPartner, unused_name
 from dssp.manifest.problems import Key, Place, Problems, Source, Unreadable, suggest
 from dssp.manifest.spelling import name_after, path_of, snake_case, unescape
@@ -89,7 +89,7 @@ class _Reader:
         return bool(_text(record, "Contract"))
 
     def _with_names(self, records: list[_Element]) -> Iterator[tuple[str, _Element]]:
-        """A path is served as given. Other names give way to the paths, and to earlier names."""
+        """A path is used as given. Any other name is numbered if a path or earlier name has it."""
         paths = [path_of(_text(record, "Service")) for record in records]
         taken = set(paths)
         used = Counter[str]()
@@ -108,9 +108,8 @@ class _Reader:
             return True
         first = self._named.setdefault(identity, record)
         if first is not record:
-            name, tag = (
-                (identity, "Service") if isinstance(identity, str) else (identity[1], "Name")
-            )
+            tag = "Service" if isinstance(identity, str) else "Name"
+            name = identity if isinstance(identity, str) else identity.local
             self._error(
                 next(record.iterchildren(f"{{*}}{tag}")),
                 f'duplicate service name "{name}": the record at line {first.sourceline} has it',
@@ -125,7 +124,7 @@ class _Reader:
         aliases = [a for a in record.iterfind("{*}AliasList/*") if (a.text or "").strip()]
         if aliases:
             self._note((*key, "aliases"), aliases[0])
-            self._services[name]["aliases"] = [path_of((a.text or "").strip()) for a in aliases]
+            table["aliases"] = [path_of((a.text or "").strip()) for a in aliases]
         elements = record.iterfind("{*}PartnerList/{*}Partner")
         partners = [partner for e in elements if (partner := self._read_partner(e))]
         if self._version is None:
@@ -133,7 +132,7 @@ class _Reader:
             self._document.records[name] = Record(_qname(record, "Name"), address, partners)
         else:
             for partner in partners:
-                self._link(self._services[name], key, partner)
+                self._link(table, key, partner)
         for setting, value in self._settings(record, key).items():
             _merge(table, setting, value)
 

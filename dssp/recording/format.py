@@ -44,7 +44,6 @@ def require_mcap() -> None:
     try:
         import mcap  # noqa: F401
     except ImportError:
-        problem = (
+        raise RecordingError(
             'recordings need the mcap library. In the project\'s folder: pip install ".[record]"'
-        )
-        raise RecordingError(problem) from None
+        ) from None

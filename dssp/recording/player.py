@@ -1,19 +1,34 @@
-"""The service `replay`: it plays a recording into the doubles, and shows how far it has come."""
+"""The service `replay`: it plays a recording into the replay services, and shows its progress."""
 
+import asyncio
 import contextlib
+import time
 from collections.abc import Collection
 from typing import Annotated
 
 from ..core.model.faults import Fault
 from ..core.model.state import Field, State, Writable
+from ..core.node.virtual_clock import VirtualClock
 from ..core.service.service import Service
-from .clock import ReplayClock
-from .doubles import Double
 from .format import MOST_SPEED
 from .reader import Recording, Sample
+from .replay_services import ReplayService
 
 _TICK = 0.1
 _MOST_CATCHING_UP = 0.5
+_PASSES = 25
+
+
+class ReplayClock(VirtualClock):
+    """The behaviours' clock. It follows the recording, so they act the same at any speed."""
+
+    def __init__(self) -> None:
+        super().__init__(time.time())
+
+    async def _settle(self) -> None:
+        # The loop also serves the console and other clients, so it may never fall quiet.
+        for _ in range(_PASSES):
+            await asyncio.sleep(0)
 
 
 class ReplayState(State):
@@ -57,26 +72,26 @@ class Replay(Service[ReplayState]):
             async for seconds in self.clock.every(_TICK):
                 await self._their_clock.advance(seconds)
 
-    async def _wait_for(self, time: float) -> None:
-        # However late a sample is, its subscribers get a turn before the next one.
+    async def _wait_for(self, moment: float) -> None:
+        # However late a sample is, its subscribers get to run before the next one.
         pause = 0.0
         while True:
             await self.clock.sleep(pause)
-            self._tick(time)
-            if self._their_clock is not None and (step := min(self._due, time) - self._shown) > 0:
+            self._tick(moment)
+            if self._their_clock is not None and (step := min(self._due, moment) - self._shown) > 0:
                 self._shown += step
                 await self._their_clock.advance(step)
             if self.state.paused:
                 pause = _TICK
-            elif self._due < time - 1e-9:
-                pause = min(_TICK, (time - self._due) / self.state.speed)
+            elif self._due < moment - 1e-9:
+                pause = min(_TICK, (moment - self._due) / self.state.speed)
             else:
                 return
 
     def _tick(self, awaited: float) -> None:
         now, state = self.clock.now(), self.state
         if not state.paused:
-            # A machine that cannot keep up runs slow; it does not owe the time for ever.
+            # A machine that cannot keep up runs slow, and catches up only a little.
             self._due += (now - self._ticked) * state.speed
             self._due = min(self._due, awaited + _MOST_CATCHING_UP * state.speed)
         self._ticked = now
@@ -85,14 +100,14 @@ class Replay(Service[ReplayState]):
             self.change(position=min(self._due, awaited))
 
     def _deliver(self, sample: Sample) -> None:
-        double = self.find(sample.service).local
-        if not isinstance(double, Double):  # somebody dropped it
+        service = self.find(sample.service).local
+        if not isinstance(service, ReplayService):  # somebody dropped it
             return
         try:
             if sample.is_frame:
-                double.frame = sample.jpeg()
+                service.show_frame(sample.jpeg())
             else:
-                double.show(sample.state())
+                service.show(sample.state())
         except Fault as fault:
             if sample.service not in self._skipping:
                 self._skipping.add(sample.service)

@@ -50,9 +50,8 @@ class Recording:
             if not sample.is_frame:
                 self.first_states.setdefault(sample.service, sample)
         if not self.first_states:
-            raise RecordingError(
-                f"{path} holds no state{f': {self.damage}' if self.damage else ''}"
-            )
+            cause = f": {self.damage}" if self.damage else ""
+            raise RecordingError(f"{path} holds no state{cause}")
 
     def samples(self) -> Generator[Sample, None, None]:
         schemas: dict[int, Schema] = {}
@@ -61,9 +60,8 @@ class Recording:
         for record in self._checked_records():
             if isinstance(record, Message) and record.channel_id in channels:
                 start = record.log_time if start is None else start
-                yield Sample(
-                    (record.log_time - start) / 1e9, *channels[record.channel_id], record.data
-                )
+                seconds = (record.log_time - start) / 1e9
+                yield Sample(seconds, *channels[record.channel_id], record.data)
             elif isinstance(record, Schema):
                 schemas[record.id] = record
             elif isinstance(record, Channel):
@@ -108,7 +106,5 @@ class Recording:
             except OSError:
                 raise
             except Exception:  # a cut surfaces from mcap, struct or zstandard alike
-                at_end = file.tell() >= size
-                self.damage = (
-                    "it was cut off" if at_end else f"it is damaged before byte {file.tell()}"
-                )
+                damaged = f"it is damaged before byte {file.tell()}"
+                self.damage = "it was cut off" if file.tell() >= size else damaged

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ..contracts import Camera
@@ -38,19 +39,15 @@ async def describe(source: Source, name: str) -> Track:
     return Track(name, contracts, {k: v for k, v in schema.items() if k not in _NOT_THE_STATE})
 
 
+@dataclass
 class Recorder:
-    def __init__(
-        self,
-        source: Source,
-        writer: RecordingWriter,
-        min_interval: float,
-        warn: Callable[[str], None],
-    ) -> None:
+    source: Source
+    writer: RecordingWriter
+    min_interval: float
+    warn: Callable[[str], None]
+
+    def __post_init__(self) -> None:
         self.recorded: set[str] = set()
-        self._source = source
-        self._writer = writer
-        self._min_interval = min_interval
-        self._warn = warn
         self._following: set[str] = set()
 
     async def run(self, tracks: Sequence[Track]) -> None:
@@ -70,13 +67,13 @@ class Recorder:
         flushed = 0
         while True:
             await asyncio.sleep(_FLUSH_SECONDS)
-            if flushed != self._writer.messages:
-                flushed = self._writer.messages
-                self._writer.flush()
-                await asyncio.to_thread(self._writer.sync)
+            if flushed != self.writer.messages:
+                flushed = self.writer.messages
+                self.writer.flush()
+                await asyncio.to_thread(self.writer.sync)
 
     async def _record_directory(self, group: asyncio.TaskGroup) -> None:
-        with contextlib.closing(self._source.service("directory").watch()) as events:
+        with contextlib.closing(self.source.service("directory").watch()) as events:
             async for event in events:
                 for name, entry in event.state["services"].items():
                     # An entry with no node was only registered: it is served somewhere else.
@@ -88,24 +85,24 @@ class Recorder:
     async def _record_listed(self, name: str) -> None:
         """One service that cannot be read does not end the recording of the others."""
         try:
-            await self._record(await describe(self._source, name))
+            await self._record(await describe(self.source, name))
         except Fault as fault:
-            self._warn(f"{name} is not being recorded: {fault}")
+            self.warn(f"{name} is not being recorded: {fault}")
         self._following.discard(name)
 
     async def _record(self, track: Track) -> None:
-        service = self._source.service(track.name)
-        channel = self._writer.add_track(track)
-        frames = self._writer.add_frames(track) if Camera.contract in track.contracts else None
+        service = self.source.service(track.name)
+        channel = self.writer.add_track(track)
+        frames = self.writer.add_frames(track) if Camera.contract in track.contracts else None
         # Only the newest frame can be fetched, so a camera's events must not queue up.
-        options = Filters(min_interval=max(self._min_interval, _FRAME_SECONDS if frames else 0))
+        options = Filters(min_interval=max(self.min_interval, _FRAME_SECONDS if frames else 0))
         with contextlib.closing(service.watch(**options)) as events:
             async for event in events:
                 if event.resync:
-                    self._warn(f"{track.name}: some changes before #{event.revision} are missing")
+                    self.warn(f"{track.name}: some changes before #{event.revision} are missing")
                 if frames:
                     await self._record_frame(service, track, frames, event)
-                self._writer.write(channel, event.state, event.time, event.revision)
+                self.writer.write(channel, event.state, event.time, event.revision)
                 self.recorded.add(track.name)
 
     async def _record_frame(
@@ -117,6 +114,6 @@ class Recorder:
         try:
             frame = await camera.call("QueryFrame")
         except Fault as fault:
-            self._warn(f"{track.name}: a frame is missing: {fault}")
+            self.warn(f"{track.name}: a frame is missing: {fault}")
         else:
-            self._writer.write_frame(channel, track.name, frame["data"], event.time, event.revision)
+            self.writer.write_frame(channel, track.name, frame["data"], event.time, event.revision)

@@ -30,7 +30,7 @@ class _EndedFile:
 
     def __init__(self, path: Path) -> None:
         self.file = path.open("xb", buffering=0)
-        self.ending = _ending()
+        self._ending = _ending()
         self._written = 0
         self._pending = bytearray()
 
@@ -44,7 +44,7 @@ class _EndedFile:
         if not self._pending:
             return
         try:
-            self._put(self._pending + self.ending)
+            self._put(self._pending + self._ending)
         except OSError as error:
             # On a full disk, the last ending still fits where it was.
             with contextlib.suppress(OSError):
@@ -54,6 +54,9 @@ class _EndedFile:
             raise
         self._written += len(self._pending)
         self._pending.clear()
+
+    def drop_ending(self) -> None:
+        self._ending = b""
 
     def _put(self, data: bytes | bytearray) -> None:
         self.file.seek(self._written)
@@ -123,7 +126,7 @@ class RecordingWriter:
         """End the file properly, with its index."""
         with self._stream.file:
             self.flush()
-            self._stream.ending = b""
+            self._stream.drop_ending()
             self._mcap.finish()
             self._stream.flush()
             self.sync()

@@ -35,7 +35,7 @@ T = TypeVar("T")
 
 
 class SqliteStore:
-    """Holds a store's directory until its `with` block ends.
+    """Holds a store's directory until it is closed.
 
     To restore a backup, `replace_with` sets `_incoming` and restarts the stored services. The first
     of them to start again, when all have stopped, swaps the backup's content in.
@@ -66,6 +66,9 @@ class SqliteStore:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._held.close()
 
     def _run(self, work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":

@@ -115,7 +115,7 @@ async def test_a_linear_query_runs_on_a_large_state():
     assert await select(query, LARGE) == ["k2998", "k2999"]
 
 
-async def test_only_a_little_is_done_in_one_turn_of_the_loop():
+async def test_only_a_little_is_done_in_one_iteration_of_the_loop():
     selection = xpath.Selection(KIND, "//Count")
     started = [selection.start(KIND.state.load({"count": n})) for n in range(1000)]
     assert (started[0].done(), started[-1].done()) == (True, False)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from dssp import manifest
 from dssp.codec.xml import state_document
 from dssp.manifest.convert import convert
-from dssp.manifest.lines import json_lines, toml_lines
+from dssp.manifest.key_lines import json_lines, toml_lines
 from dssp.manifest.problems import Problems
 from tests.manifest.writing import DRIVE, MOTOR, check, mrds, partner, record, state_partner, write
 

@@ -18,8 +18,8 @@ import dssp.testing
 from dssp import manifest
 from dssp.contracts import QueryFrame
 from dssp.recording.format import RecordingError
+from dssp.recording.launching import launch_replay, recorded_services
 from dssp.recording.reader import Recording
-from dssp.recording.staging import recorded_services, stage
 from tests.support.commands import invoke, started
 from tests.support.process import RunningNode
 
@@ -37,11 +37,11 @@ partners = { bumper = "bumper", motor = "motor" }
 @contextlib.asynccontextmanager
 async def replaying(*manifests, **settings):
     recording = Recording(FIXTURE)
-    doubles = recorded_services(recording)
-    plan = manifest.check(manifests, present=doubles) if manifests else None
+    classes = recorded_services(recording)
+    plan = manifest.check(manifests, present=classes) if manifests else None
     assert plan is None or plan.ok, plan.problems
     async with dssp.testing.start() as bench:
-        await stage(bench._node, recording, doubles, plan, settings)
+        await launch_replay(bench._node, recording, classes, plan, settings)
         yield bench
 
 

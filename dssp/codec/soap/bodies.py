@@ -1,8 +1,8 @@
 """The request and response body of each operation. The server, client and WSDL all read this."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from ...core.model import generic
@@ -156,9 +156,9 @@ def _same(value: Any) -> Any:
     return value
 
 
-@dataclasses.dataclass
+@dataclass(frozen=True)
 class Form:
-    """How one operation travels. The functions bridge a body and its type where they differ."""
+    """One operation's SOAP bodies. The functions convert where a body differs from its type."""
 
     operation: Operation
     request: Root
@@ -196,31 +196,25 @@ class Form:
 
 def form_of(operation: Operation, kind: ServiceType) -> Form:
     cls, contract = operation.cls, as_namespace(kind.contract)
-    if cls is generic.Lookup:
-        response = dataclasses.replace(root_of(_LookupResponse), namespace=DSSP)
-        return Form(
-            operation,
-            root_of(cls),
-            response,
-            to_response=_lookup_response,
-            from_response=_service_info,
-        )
     if cls is generic.Get:
         return Form(operation, root_of(cls), state_root(kind))
     form = Form(operation, root_of(cls, contract), _response(operation, contract))
-    if cls in (generic.ReplaceState, generic.UpdateFields):
-        form.request = state_root(kind)
+    if cls is generic.Lookup:
+        form = Form(operation, root_of(cls), replace(root_of(_LookupResponse), namespace=DSSP))
+        form = replace(form, to_response=_lookup_response, from_response=_service_info)
+    elif cls in (generic.ReplaceState, generic.UpdateFields):
+        form = replace(form, request=state_root(kind))
     elif cls is generic.Subscribe:
-        form.request = dataclasses.replace(form.request, namespace=DSSP)
-        form.from_request = dialects.subscribe_fields
+        request = replace(form.request, namespace=DSSP)
+        form = replace(form, request=request, from_request=dialects.subscribe_fields)
     elif cls is generic.Create:
-        form.request = dataclasses.replace(root_of(_CreateRequest), namespace=DSSP)
-        form.to_request, form.from_request = _create_request, _create_fields
+        request = replace(root_of(_CreateRequest), namespace=DSSP)
+        form = Form(operation, request, form.response, _create_request, _create_fields)
     elif operation.generic and "path" in operation.request.members:
-        form.from_request = dialects.unindent_path
+        form = replace(form, from_request=dialects.unindent_path)
     if isinstance(shape := form.response.shape, Record) and shape.cls is _Result:
-        form.to_response = lambda reply: _Result(result=reply)
-        form.from_response = lambda response: response.result
+        form = replace(form, to_response=lambda reply: _Result(result=reply))
+        form = replace(form, from_response=lambda response: response.result)
     return form
 
 

@@ -1,6 +1,6 @@
-"""A double has another service's contract and state. It shows recorded states and does nothing.
+"""A replay service has a recorded service's contract and state class, and shows recorded states.
 
-A double never derives from the class that it stands for, so none of that class's code can run.
+It never derives from the original's class, so none of that class's code can run.
 """
 
 from collections.abc import Awaitable, Callable, Mapping
@@ -18,9 +18,9 @@ from .states import state_class
 _Handler = Callable[[Any, Any], Awaitable[Any]]
 
 
-class Double(Service[Any]):
+class ReplayService(Service[Any]):
     first: ClassVar[Mapping[str, Any]] = {}
-    frame: bytes | None = None
+    _frame: bytes | None = None
 
     async def on_start(self) -> None:
         self._shown: Mapping[str, Any] = {}
@@ -32,13 +32,16 @@ class Double(Service[Any]):
         self.change(**{k: v for k, v in state.items() if k not in before or before[k] != v})
         self._shown = state
 
+    def show_frame(self, jpeg: bytes) -> None:
+        self._frame = jpeg
+
     async def on_write(self, old: Any, new: Any) -> None:
         raise Refused(f"{self.name} is being replayed, so its state cannot be written")
 
 
-def double_of(
+def replay_class(
     original: type[Service[Any]] | None, track: Track | None, first: Mapping[str, Any]
-) -> type[Double]:
+) -> type[ReplayService]:
     """`original` gives the state's class and the messages; `track` the fields that it lacks."""
     kind = service_type(original) if original else None
     contracts = track.contracts if track else kind.contracts if kind else ()
@@ -49,15 +52,15 @@ def double_of(
     declared = {"__annotations__": {"state": state}, "__module__": __name__}
     identities = [type("Identity", (), {**declared, "contract": each}) for each in contracts]
     body = {"first": first, **{f"_answer_{op.name}": _handler(op) for op in operations}}
-    return type("Double", (*identities, Double), body)
+    return type("ReplayService", (*identities, ReplayService), body)
 
 
 def _handler(operation: Operation) -> _Handler:
-    async def answer(self: Double, request: Any) -> Any:
+    async def answer(self: ReplayService, request: Any) -> Any:
         if operation.cls is QueryFrame:
-            if self.frame is None:
+            if self._frame is None:
                 raise UnknownEntry(f"the recording has no frame of {self.name} so far")
-            return Media(content_type="image/jpeg", data=self.frame)
+            return Media(content_type="image/jpeg", data=self._frame)
         if operation.reply is not None:
             raise Refused(
                 f"{self.name} is being replayed, and no reply to {operation.name} was recorded"

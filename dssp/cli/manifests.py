@@ -1,8 +1,11 @@
-"""``dssp convert``"""
+"""The commands for writing manifests: convert, graph and schema."""
 
+import json
 from pathlib import Path
 
 import click
+
+from dssp.cli.check import checked, manifests_argument, stand_ins_option
 
 
 @click.command()
@@ -31,3 +34,23 @@ def convert(manifest: str, out: Path) -> None:
         raise click.ClickException(f"{out} was not written")
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_bytes(content)
+
+
+@click.command()
+@manifests_argument
+@click.option("--format", "form", type=click.Choice(["mermaid", "dot"]), default="mermaid")
+@stand_ins_option
+def graph(manifests: tuple[str, ...], form: str, stand_ins: bool) -> None:
+    """Draw who is whose partner, as Mermaid or DOT."""
+    from dssp.manifest.graph import dot, mermaid
+
+    plan = checked(manifests, stand_ins=stand_ins)
+    click.echo(dot(plan) if form == "dot" else mermaid(plan))
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of TOML manifests, for editors."""
+    from dssp.manifest.keys import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))

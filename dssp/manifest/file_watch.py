@@ -9,7 +9,7 @@ _POLL_SECONDS = 0.2
 _Stamp = tuple[int, int, int] | None
 
 
-class FilesRead:
+class FileWatch:
     """Polls, since there are few files, and editors replace them in ways that watchers miss."""
 
     def __init__(self) -> None:
@@ -25,14 +25,13 @@ class FilesRead:
         seen = self._stamps
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            previous, seen = seen, await asyncio.to_thread(_stamps, list(seen))
+            previous, seen = seen, await asyncio.to_thread(self._read_stamps)
             if seen == previous != self._stamps:
                 self._stamps = seen
                 return
 
-
-def _stamps(paths: list[Path]) -> dict[Path, _Stamp]:
-    return {path: _stamp(path) for path in paths}
+    def _read_stamps(self) -> dict[Path, _Stamp]:
+        return {path: _stamp(path) for path in self._stamps}
 
 
 def _stamp(path: Path) -> _Stamp:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from dssp.access.addresses import is_loopback
@@ -24,67 +25,77 @@ from dssp.transport.zenoh.transport import Transport
 
 log = logging.getLogger("dssp.fleet")
 
-_Place = tuple[str, str]  # a node, and a service's name there
 _SILENT_SECONDS = 2.0  # a shorter wait for a partner is not worth a line in the log
 
 
-class Remote(ZenohEndpoint):
+class Place(NamedTuple):
+    node: str
+    service: str
+
+
+class RemoteEndpoint(ZenohEndpoint):
     """An endpoint that also knows what its node's directory says of it."""
 
     def __init__(
-        self, roster: "Roster", place: _Place, kind: ServiceType | None, name: str
+        self, services: "RemoteServices", place: Place, kind: ServiceType | None, name: str
     ) -> None:
-        super().__init__(roster.transport, *place, kind, name)
-        self._roster, self.place = roster, place
-        self.names = [name]  # with the aliases that it has on this node
+        super().__init__(services.transport, *place, kind, name)
+        self._services, self.place = services, place
+
+    def set_type(self, kind: ServiceType | None) -> None:
+        self.type = kind
 
     @property
     def url(self) -> str:
-        return self._roster.url_of(self.place) or super().url
+        return self._services.url_of(self.place) or super().url
 
     @property
     def reachable(self) -> bool:
-        entry = self._roster.entry(self.place)
+        entry = self._services.entry(self.place)
         return super().reachable and entry is not None and entry.status in ("running", "degraded")
 
     @property
     def sources(self) -> Sequence[str]:
-        entry = self._roster.entry(self.place)
+        entry = self._services.entry(self.place)
         if entry is None or self.type is None or not self.type.cls.delegates:
             return ()
         return [target for targets in entry.partners.values() for target in targets]
 
     async def ready(self, waiting: Callable[[str], None]) -> None:
-        loop, message, notice = asyncio.get_running_loop(), "", None
-        try:
-            while obstacle := self._roster.obstacle(self.place):
-                if message != (message := f"waiting for {self.service}: {obstacle}"):
-                    waiting(message)
-                    if notice is not None:
-                        notice.cancel()
-                    notice = loop.call_later(_SILENT_SECONDS, log.warning, "%s", message)
-                await self._roster.change()
-        finally:
-            if notice is not None:
-                notice.cancel()
-        if not self._roster.is_planned(self.place):  # or else `dssp check` has seen to it
+        loop = asyncio.get_running_loop()
+        while obstacle := self._services.obstacle(self.place):
+            waiting(message := f"waiting for {self.service}: {obstacle}")
+            warning = loop.call_later(_SILENT_SECONDS, log.warning, "%s", message)
+            try:
+                while self._services.obstacle(self.place) == obstacle:
+                    await self._services.change()
+            finally:
+                warning.cancel()
+        if not self._services.is_planned(self.place):  # or else `dssp check` has checked it
             self._check_contract()
 
     def _check_contract(self) -> None:
-        entry, kind = self._roster.entry(self.place), self.type
+        entry, kind = self._services.entry(self.place), self.type
         if entry and kind and kind.contract not in entry.contracts and not entry.stand_in:
             raise InvalidValue(f"{super().url} is a {entry.contract}, not a {kind.contract}")
 
 
-class Roster:
+class RemoteServices:
+    """Follows each other node's `Listing`, and mounts its services under local names.
+
+    A node is up to date from its first listing until its link changes or the listing fails. While
+    it is not, its last entries stay, shown as unreachable. Planned services are mounted at once.
+    """
+
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self._node = transport.node
-        self._planned: dict[_Place, ServiceType | None] = {}
-        self._entries: dict[str, dict[str, DirectoryEntry]] = {}  # as each node last told them
-        self._current: set[str] = set()  # the nodes that have told them since they were last lost
-        self._trouble: dict[str, str] = {}  # why a node's list cannot be read
-        self._mounted: dict[_Place, Remote] = {}
+        self._planned: dict[Place, ServiceType | None] = {}
+        self._entries: dict[str, dict[str, DirectoryEntry]] = {}  # as each node last listed them
+        self._up_to_date: set[str] = set()
+        self._errors: dict[str, str] = {}  # why a node's list cannot be read
+        self._mounted: dict[Place, RemoteEndpoint] = {}
+        self._names: dict[Place, list[str]] = {}  # of each mounted one, with its aliases
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._changed = asyncio.Event()
         links = transport.network.links
@@ -98,22 +109,22 @@ class Roster:
         node.schemes["dssp"] = self._by_url
         self.expect(plan)
         for name in members:
-            self._know(name)
+            self._track(name)
 
     def expect(self, plan: Plan) -> None:
         """List and serve what a manifest promises, so that partners can be linked in any order."""
         node, before = self._node, self._planned
-        self._planned = {(s.node, s.name): s.type for s in plan.services.values()}
+        self._planned = {Place(s.node, s.name): s.type for s in plan.services.values()}
         here = []
         for service in plan.services.values():
-            place = service.node, service.name
+            place = Place(service.node, service.name)
             if place in self._mounted:
-                self._mounted[place].type = service.type
+                self._mounted[place].set_type(service.type)
             if place in before:
                 continue
             if service.node != node.name:
-                self._know(service.node).setdefault(service.name, planned_entry(service))
-                self._unmount(place)  # its node may have told of it before the manifest did
+                self._track(service.node).setdefault(service.name, planned_entry(service))
+                self._unmount(place)  # its node may have listed it before the manifest did
                 self._show(place)
             elif service.name not in node.hosts:
                 here.append(service)
@@ -123,12 +134,12 @@ class Roster:
 
     def _by_url(self, url: str, kind: ServiceType | None) -> Endpoint:
         place = place_of(url)
-        if name_problem(place[0]) or not place[1]:
+        if name_problem(place.node) or not place.service:
             raise InvalidValue(f"{url[:100]!a} is not of the form dssp://NODE/SERVICE")
-        self._know(place[0])
-        return Remote(self, place, self._planned.get(place) or kind, place[1])
+        self._track(place.node)
+        return RemoteEndpoint(self, place, self._planned.get(place) or kind, place.service)
 
-    def _know(self, node: str) -> dict[str, DirectoryEntry]:
+    def _track(self, node: str) -> dict[str, DirectoryEntry]:
         if node not in self._entries:
             self._entries[node] = {}
             self.transport.peer(node).listeners.append(lambda: self._link_changed(node))
@@ -140,11 +151,11 @@ class Roster:
             task.cancel()
         if self.transport.peer(node).channel is not None:
             self._tasks[node] = asyncio.create_task(self._follow(node))
-        self._doubt(node)
+        self._mark_stale(node)
 
-    def _doubt(self, node: str) -> None:
-        self._current.discard(node)
-        self._take(node, self._entries[node], self._entries[node])
+    def _mark_stale(self, node: str) -> None:
+        self._up_to_date.discard(node)
+        self._update(node, self._entries[node], self._entries[node])
 
     async def _follow(self, node: str) -> None:
         listing = ZenohEndpoint(self.transport, node, LISTING, service_type(Listing), LISTING)
@@ -152,72 +163,75 @@ class Roster:
             try:
                 with contextlib.closing(listing.subscribe(ALL)) as events:
                     async for event in events:
-                        self._current.add(node)
-                        self._trouble.pop(node, None)
+                        self._up_to_date.add(node)
+                        self._errors.pop(node, None)
                         names = {op.path[1] for op in event.ops if len(op.path) > 1}
                         services = event.state.services
-                        self._take(node, services, names or {*services, *self._entries[node]})
+                        self._update(node, services, names or {*services, *self._entries[node]})
             except Fault as fault:
-                trouble = f'node "{node}" does not list its services: {fault}'
-                if self._trouble.get(node) != trouble:
-                    log.error("%s", trouble)
-                self._trouble[node] = trouble
-                self._doubt(node)
+                error = f'node "{node}" does not list its services: {fault}'
+                if self._errors.get(node) != error:
+                    log.error("%s", error)
+                self._errors[node] = error
+                self._mark_stale(node)
             await asyncio.sleep(self.transport.network.links.timeout)
 
-    def _take(self, node: str, told: Mapping[str, DirectoryEntry], names: Iterable[str]) -> None:
+    def _update(
+        self, node: str, listed: Mapping[str, DirectoryEntry], names: Iterable[str]
+    ) -> None:
         entries = self._entries[node]
         for name in list(names):
-            if name in told:
-                entries[name] = told[name]
+            if name in listed:
+                entries[name] = listed[name]
             else:
                 entries.pop(name, None)
-            self._show((node, name))
+            self._show(Place(node, name))
         self._changed.set()
         self._changed = asyncio.Event()
 
-    def _show(self, place: _Place) -> None:
+    def _show(self, place: Place) -> None:
         entry, remote = self.entry(place), self._mounted.get(place)
         if entry is None:
             if place not in self._planned:
                 self._unmount(place)
             elif remote is not None:
-                self._list(remote.name, None)
+                self._set_directory_entry(remote.name, None)
             return
         remote = remote or self._mount(place, entry)
         if remote is None:
             return
-        if place[0] not in self._current:
-            entry = replace(entry, status="unreachable", last_error=self._absence(place[0]))
-        self._list(remote.name, replace(entry, service=remote.url, node=place[0]))
+        if place.node not in self._up_to_date:
+            entry = replace(
+                entry, status="unreachable", last_error=self._why_unreachable(place.node)
+            )
+        self._set_directory_entry(remote.name, replace(entry, service=remote.url, node=place.node))
 
-    def _list(self, name: str, entry: DirectoryEntry | None) -> None:
+    def _set_directory_entry(self, name: str, entry: DirectoryEntry | None) -> None:
         directory = self._node.hosts.get("directory")
         if directory is not None and isinstance(directory.service, Directory):  # or it is stopping
             directory.service.list_entry(name, entry)
 
-    def _unmount(self, place: _Place) -> None:
+    def _unmount(self, place: Place) -> None:
         if (remote := self._mounted.pop(place, None)) is not None:
-            self._list(remote.name, None)
-            for name in remote.names:
+            self._set_directory_entry(remote.name, None)
+            for name in self._names.pop(place):
                 del self._node.names[name]
 
-    def _mount(self, place: _Place, entry: DirectoryEntry) -> Remote | None:
+    def _mount(self, place: Place, entry: DirectoryEntry) -> RemoteEndpoint | None:
         """A manifest's names are unique in the fleet. Any other goes under its node's name."""
         names, planned = self._node.names, place in self._planned
-        name = place[1] if planned and place[1] not in names else "/".join(place)
+        name = place.service if planned and place.service not in names else "/".join(place)
         if name in names or name in self.transport.server.expected:
             return None
-        kind = self._planned[place] if planned else self._type_of(place[1], entry)
-        remote = self._mounted[place] = names[name] = Remote(self, place, kind, name)
-        for alias in entry.aliases if planned else ():
-            if alias not in names:
-                names[alias] = remote
-                remote.names.append(alias)
+        kind = self._planned[place] if planned else self._type_of(place.service, entry)
+        remote = self._mounted[place] = names[name] = RemoteEndpoint(self, place, kind, name)
+        aliases = {alias: remote for alias in entry.aliases if planned and alias not in names}
+        names.update(aliases)
+        self._names[place] = [name, *aliases]
         return remote
 
     def _type_of(self, name: str, entry: DirectoryEntry) -> ServiceType | None:
-        """The very class, if this node has it. Its contract's class would drop fields."""
+        """The service's exact class, if this node has it. Its contract's would drop fields."""
         if name in BUILT_IN:
             return service_type(BUILT_IN[name])
         for kind in self._planned.values():
@@ -226,16 +240,16 @@ class Roster:
         cls = registry.known_class(entry.contracts)
         return service_type(cls) if cls and service_type(cls).contracts == entry.contracts else None
 
-    def is_planned(self, place: _Place) -> bool:
+    def is_planned(self, place: Place) -> bool:
         return place in self._planned
 
-    def entry(self, place: _Place) -> DirectoryEntry | None:
-        entries = self._entries.get(place[0], {})
-        if place[1] in entries:
-            return entries[place[1]]
-        return next((each for each in entries.values() if place[1] in each.aliases), None)
+    def entry(self, place: Place) -> DirectoryEntry | None:
+        entries = self._entries.get(place.node, {})
+        if place.service in entries:
+            return entries[place.service]
+        return next((each for each in entries.values() if place.service in each.aliases), None)
 
-    def url_of(self, place: _Place) -> str | None:
+    def url_of(self, place: Place) -> str | None:
         """Its own URL if that works from where ours does, and otherwise one through this node."""
         entry, remote = self.entry(place), self._mounted.get(place)
         if entry is not None and entry.service.startswith("http"):
@@ -246,45 +260,45 @@ class Roster:
             return self._node.url + quote(remote.name, safe="/@")
         return None
 
-    def _absence(self, node: str) -> str:
+    def _why_unreachable(self, node: str) -> str:
         peer = self.transport.peer(node)
         if peer.channel is None:
             return peer.absence
-        return self._trouble.get(node, f'node "{node}" has not listed its services yet')
+        return self._errors.get(node, f'node "{node}" has not listed its services yet')
 
-    def obstacle(self, place: _Place) -> str | None:
+    def obstacle(self, place: Place) -> str | None:
         """What a service with this partner has to wait for, if anything."""
-        if place[0] not in self._current:
-            return self._absence(place[0])
+        if place.node not in self._up_to_date:
+            return self._why_unreachable(place.node)
         entry = self.entry(place)
         if entry is None:
-            return f'node "{place[0]}" has no such service'
+            return f'node "{place.node}" has no such service'
         # Services that are each other's partners cannot both start second.
         if entry.status == "starting" and not self._needs_this_node(place):
             detail = f" ({entry.last_error[:200]})" if entry.last_error else ""
-            return f'it is starting on node "{place[0]}"{detail}'
+            return f'it is starting on node "{place.node}"{detail}'
         return None
 
-    def _needs_this_node(self, start: _Place) -> bool:
+    def _needs_this_node(self, start: Place) -> bool:
         pending, seen = [start], {start}
         while pending:
             place = pending.pop()
             entry = self.entry(place)
             for targets in entry.partners.values() if entry else ():
-                found = {self._resolve(target, place[0]) for target in targets} - seen
+                found = {self._resolve(target, place.node) for target in targets} - seen
                 seen |= found
                 pending += found
         return any(node == self._node.name for node, _ in seen)
 
-    def _resolve(self, target: str, asker: str) -> _Place:
+    def _resolve(self, target: str, asker: str) -> Place:
         if target.startswith("dssp://"):
             return place_of(target)
         if target in self._entries[asker]:
-            return asker, target
+            return Place(asker, target)
         found = self._node.names.get(target)
-        if isinstance(found, Remote):
+        if isinstance(found, RemoteEndpoint):
             return found.place
-        return (asker if found is None else self._node.name), target
+        return Place(asker if found is None else self._node.name, target)
 
     async def change(self) -> None:
         await self._changed.wait()
@@ -292,7 +306,7 @@ class Roster:
     async def started(self, nodes: Sequence[str]) -> None:
         def is_up(node: str) -> bool:
             entries = self._entries[node].values()
-            return node in self._current and all(each.status != "starting" for each in entries)
+            return node in self._up_to_date and all(each.status != "starting" for each in entries)
 
         while not all(map(is_up, nodes)):
             await self.change()
@@ -302,6 +316,6 @@ class Roster:
             task.cancel()
 
 
-def place_of(url: str) -> _Place:
+def place_of(url: str) -> Place:
     node, _, service = url.removeprefix("dssp://").partition("/")
-    return node, unquote(service)
+    return Place(node, unquote(service))

@@ -1,4 +1,4 @@
-"""Keeps the cost of a large manifest in proportion to its size."""
+"""Pauses full garbage collections, so that a large manifest loads in linear time."""
 
 import contextlib
 import gc
@@ -9,7 +9,7 @@ _NEVER = 2**31 - 1
 
 @contextlib.contextmanager
 def without_full_collections() -> Iterator[None]:
-    """What is built here stays, and each full collection would walk all of it again in vain."""
+    """What the block builds is long-lived, so a full collection would scan it for nothing."""
     young, middle, old = gc.get_threshold()
     gc.set_threshold(young, middle, _NEVER)
     try:
