@@ -57,9 +57,7 @@ class Access(Policy):
         self.allow_list = tuple(allow)
         self._request_rate = request_rate
         self._callers: dict[tuple[str | None, str | bytes | None, str | None], Caller] = {}
-        self._credential_states: WeakValueDictionary[tuple[_Identity, bool], CredentialState] = (
-            WeakValueDictionary()
-        )
+        self._credential_states = WeakValueDictionary[tuple[_Identity, bool], CredentialState]()
         self._reloader = Reloader(credentials, self._file_changed) if credentials else None
         self._follow_file()
 
@@ -165,17 +163,15 @@ class Access(Policy):
             raise self.refuse(fault, None, address) from None
         remote = address is not None and not is_loopback(address)
         name, holder = identity
-        return Caller(
-            self, name, address, (holder.rights,), self._credential_state(identity, remote)
-        )
+        state = self._credential_state(identity, remote)
+        return Caller(self, name, address, (holder.rights,), state)
 
     def _credential_state(self, identity: _Identity, remote: bool) -> CredentialState:
         name, holder = identity
         rate = self._request_rate or (REMOTE_REQUEST_RATE if remote else None)
         fingerprint = "" if holder is _UNLISTED else holder.fingerprint(name)
-        return self._credential_states.setdefault(
-            (identity, remote), CredentialState(rate, fingerprint)
-        )
+        new = CredentialState(rate, fingerprint)
+        return self._credential_states.setdefault((identity, remote), new)
 
     def credential_state_of(self, fingerprint: str) -> CredentialState | None:
         """The credentials that had this fingerprint, or None if they have changed since."""

@@ -34,7 +34,7 @@ class CredentialState:
 
 
 class Caller:
-    """A name at an address, who may do what every one of `rights` allows."""
+    """A named client at an address. A request must be allowed by every one of `rights`."""
 
     __slots__ = ("_credential", "_policy", "_rights", "_unrestricted", "address", "name")
 
@@ -123,7 +123,7 @@ class Caller:
             policy.audit.changed(self.name, self.address, (service, verb, message), changed, code)
 
     def on_revoke(self, callback: Callable[[], object]) -> Callable[[], None]:
-        """Call `callback` if the credentials are revoked. Returns the way to cancel that."""
+        """Call `callback` if the credentials are revoked. Returns a function to cancel that."""
         return self._credential.on_revoke(callback)
 
     def rights(self) -> Any:

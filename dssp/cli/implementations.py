@@ -34,9 +34,8 @@ def _chosen(names: tuple[str, ...]) -> list[str]:
     chosen = []
     for name in names:
         if not (family := [known for known in installed if f"{known}.".startswith(f"{name}.")]):
-            raise click.ClickException(
-                f'unknown implementation "{name}".{suggest(name, installed)}'
-            )
+            hint = suggest(name, installed)
+            raise click.ClickException(f'unknown implementation "{name}".{hint}')
         chosen += family
     return chosen or installed
 

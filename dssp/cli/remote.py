@@ -43,13 +43,15 @@ class Remote:
     """A running node, as a command's options describe it."""
 
     def __init__(self, url: str, as_json: bool, timeout: float, tls_files: list[Any]) -> None:
+        from ..access import Tls
         from ..transport.http import HttpEndpoint  # `dssp --help` need not wait for aiohttp
 
         self.url = url
         self.as_json = as_json
         self.timeout = timeout
         self._node = Node("client")
-        endpoint = functools.partial(HttpEndpoint, tls=_tls_context(*tls_files))
+        tls = Tls(*tls_files).client_context() if any(tls_files) else None
+        endpoint = functools.partial(HttpEndpoint, tls=tls)
         self._node.schemes = dict.fromkeys(("http", "https"), endpoint)
 
     def url_of(self, service: str) -> str:
@@ -84,14 +86,6 @@ class Remote:
 
     async def close(self) -> None:
         await self._node.stop()
-
-
-def _tls_context(cert: Path | None, key: Path | None, ca: Path | None) -> Any:
-    if not (cert or key or ca):
-        return None
-    from ..access import Tls
-
-    return Tls(cert, key, ca).client_context()
 
 
 def _checked_url(url: str) -> str:

@@ -39,14 +39,24 @@ class Run:
     serving: Serving
 
     async def work(self, hosted: Hosted, plan: Plan) -> None:
+        node = hosted.node
         if self.stopped:
-            await hosted.node.request("estop", Engage(reason="started with --stopped"))
-        if plan.is_fleet:
-            fleet = await self._join(hosted, plan)
-            hosted.suspension.relay_to(fleet.signal_children)
-            await fleet.run(self._launch(hosted, plan, fleet))
-        else:
-            await self._launch(hosted, plan, None)
+            await node.request("estop", Engage(reason="started with --stopped"))
+        if not plan.is_fleet:
+            return await self._launch(hosted, plan, None)
+        from dssp.fleet import join
+
+        membership = join(
+            node,
+            plan,
+            only=self.node,
+            access=hosted.access,
+            child_argv=lambda name: self._argv(name, node.safety.emergency),
+            host=self.host or Listener.host,
+        )
+        fleet = await hosted.stack.enter_async_context(membership)
+        hosted.suspension.relay_to(fleet.signal_children)
+        return await fleet.run(self._launch(hosted, plan, fleet))
 
     async def _launch(self, hosted: Hosted, plan: Plan, fleet: "Fleet | None") -> None:
         await manifest.launch(hosted.node, plan, in_fleet=fleet is not None)
@@ -60,20 +70,6 @@ class Run:
             await _wait_for_triggers(hosted.node, fleet)
         hosted.ready()
         await (self._follow_edits(hosted, plan, fleet) if self.watch else asyncio.Event().wait())
-
-    async def _join(self, hosted: Hosted, plan: Plan) -> "Fleet":
-        from dssp.fleet import join
-
-        return await hosted.stack.enter_async_context(
-            join(
-                hosted.node,
-                plan,
-                only=self.node,
-                access=hosted.access,
-                child_argv=lambda name: self._argv(name, hosted.node.safety.emergency),
-                host=self.host or Listener.host,
-            )
-        )
 
     def _argv(self, node: str, stopped: bool) -> list[str]:
         return [
@@ -96,7 +92,7 @@ class Run:
                 latest = await asyncio.to_thread(
                     manifest.check, self.manifests, sets=self.sets, stand_ins=self.stand_ins
                 )
-                await self._apply(hosted, running, latest, fleet)
+                await _apply(hosted, running, latest, fleet)
             except Exception as error:
                 is_bug = not isinstance(error, Fault | OSError)
                 _log.error("keeping the running manifest: %s", error, exc_info=is_bug)
@@ -104,25 +100,24 @@ class Run:
                 running = latest
                 _log.info("applied the edited manifest")
 
-    async def _apply(
-        self, hosted: Hosted, running: Plan, edited: Plan, fleet: "Fleet | None"
-    ) -> None:
-        for problem in edited.problems:
-            level = logging.ERROR if problem.severity == "error" else logging.WARNING
-            _log.log(level, "%s", problem)
-        if not edited.ok:
-            raise Fault("the edited one has errors")
-        if edited.is_fleet and fleet is None:
-            raise Fault("joining a fleet needs a new `dssp run`")
+
+async def _apply(hosted: Hosted, running: Plan, edited: Plan, fleet: "Fleet | None") -> None:
+    for problem in edited.problems:
+        level = logging.ERROR if problem.severity == "error" else logging.WARNING
+        _log.log(level, "%s", problem)
+    if not edited.ok:
+        raise Fault("the edited one has errors")
+    if edited.is_fleet and fleet is None:
+        raise Fault("joining a fleet needs a new `dssp run`")
+    if fleet is not None:
+        fleet.update(edited)
+    hosted.access.urls.name(edited.urls())
+    try:
+        await manifest.relaunch(hosted.node, running, edited, in_fleet=fleet is not None)
+    except Fault:
         if fleet is not None:
-            fleet.update(edited)
-        hosted.access.urls.name(edited.urls())
-        try:
-            await manifest.relaunch(hosted.node, running, edited, in_fleet=fleet is not None)
-        except Fault:
-            if fleet is not None:
-                fleet.update(running)
-            raise
+            fleet.update(running)
+        raise
 
 
 async def _wait_for_triggers(node: Node, fleet: "Fleet | None") -> None:

@@ -61,9 +61,8 @@ async def call(
         remote.show(messages, lambda: text.message_list(messages))
         return
     if message not in messages:
-        raise MessageNotSupported(
-            f'{service} has no message "{message}"{suggest(message, messages)}'
-        )
+        hint = suggest(message, messages)
+        raise MessageNotSupported(f'{service} has no message "{message}"{hint}')
     about = messages[message]
     request = Named(message, body_of(body, about["request"]))
     if output and not about["media"]:
@@ -126,9 +125,8 @@ def _save(media: dict[str, str], output: File | None) -> None:
     elif media["content_type"].startswith("text/"):
         click.echo("\n".join(map(text.printable, data.decode(errors="replace").splitlines())))
     else:
-        raise click.UsageError(
-            f"the reply is {text.printable(media['content_type'])}: save it with --output"
-        )
+        kind = text.printable(media["content_type"])
+        raise click.UsageError(f"the reply is {kind}: save it with --output")
 
 
 @click.command("set")

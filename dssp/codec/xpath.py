@@ -105,9 +105,7 @@ def _value(node: Any, tree: Tree, budget: Budget) -> Any:
 
 _on_loop, _in_worker = _Evaluator(trees=4), _Evaluator(trees=1)
 _worker = ThreadPoolExecutor(1, "dssp xpath")
-_budgets: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, tuple[Budget, Budget]] = (
-    weakref.WeakKeyDictionary()
-)
+_budgets = weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, tuple[Budget, Budget]]()
 
 
 def _loop_budgets() -> tuple[Budget, Budget]:

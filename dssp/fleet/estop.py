@@ -43,10 +43,9 @@ class Tally(msgspec.Struct):
         return any(count > other.engaged.get(run, 0) for run, count in self.engaged.items())
 
     def merged(self, other: "Tally") -> "Tally":
-        reason = self.reason if self.holds else other.reason
-        return Tally(
-            _larger(self.engaged, other.engaged), _larger(self.released, other.released), reason
-        )
+        engaged = _larger(self.engaged, other.engaged)
+        released = _larger(self.released, other.released)
+        return Tally(engaged, released, self.reason if self.holds else other.reason)
 
 
 def _larger(ours: dict[str, int], theirs: dict[str, int]) -> dict[str, int]:

@@ -16,6 +16,7 @@ LISTING = "_listing"
 def planned_entry(service: Planned) -> DirectoryEntry:
     spec, kind = service.spec, service.type
     assert spec is not None and kind is not None
+    partners = {r: (to,) if isinstance(to, str) else tuple(to) for r, to in spec.partners.items()}
     return DirectoryEntry(
         service="",
         contract=kind.contract,
@@ -23,9 +24,7 @@ def planned_entry(service: Planned) -> DirectoryEntry:
         node=service.node,
         contracts=kind.contracts,
         aliases=tuple(spec.aliases),
-        partners={
-            r: (to,) if isinstance(to, str) else tuple(to) for r, to in spec.partners.items()
-        },
+        partners=partners,
         labels=spec.labels,
         stand_in=service.stand_in,
     )

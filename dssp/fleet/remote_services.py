@@ -176,13 +176,11 @@ class RemoteServices:
                 self._mark_stale(node)
             await asyncio.sleep(self.transport.network.links.timeout)
 
-    def _update(
-        self, node: str, listed: Mapping[str, DirectoryEntry], names: Iterable[str]
-    ) -> None:
+    def _update(self, node: str, new: Mapping[str, DirectoryEntry], names: Iterable[str]) -> None:
         entries = self._entries[node]
         for name in list(names):
-            if name in listed:
-                entries[name] = listed[name]
+            if name in new:
+                entries[name] = new[name]
             else:
                 entries.pop(name, None)
             self._show(Place(node, name))
@@ -201,9 +199,8 @@ class RemoteServices:
         if remote is None:
             return
         if place.node not in self._up_to_date:
-            entry = replace(
-                entry, status="unreachable", last_error=self._why_unreachable(place.node)
-            )
+            reason = self._why_unreachable(place.node)
+            entry = replace(entry, status="unreachable", last_error=reason)
         self._set_directory_entry(remote.name, replace(entry, service=remote.url, node=place.node))
 
     def _set_directory_entry(self, name: str, entry: DirectoryEntry | None) -> None:
@@ -273,7 +270,7 @@ class RemoteServices:
         entry = self.entry(place)
         if entry is None:
             return f'node "{place.node}" has no such service'
-        # Services that are each other's partners cannot both start second.
+        # Services that are each other's partners cannot both wait for the other.
         if entry.status == "starting" and not self._needs_this_node(place):
             detail = f" ({entry.last_error[:200]})" if entry.last_error else ""
             return f'it is starting on node "{place.node}"{detail}'

@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Any
+from typing import Any, Self
 
 from dssp.manifest.problems import Place, Problems, suggest
 
@@ -12,8 +12,12 @@ _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^}]*))?\})?")
 class Untyped(str):
     """Text from the environment or the command line, which becomes whatever type its field has."""
 
-    written = ""
-    """What the manifest has in its place."""
+    written: str  # what the manifest has in its place
+
+    def __new__(cls, text: str, written: str = "") -> Self:
+        self = super().__new__(cls, text)
+        self.written = written
+        return self
 
 
 class Unresolved(Untyped):
@@ -58,6 +62,4 @@ def _expand_text(text: str, place: Place, problems: Problems) -> str:
     expanded = _VARIABLE.sub(substitute, text)
     for mistake in mistakes:
         problems.error(place, mistake)
-    result = Unresolved(text) if mistakes else Untyped(expanded)
-    result.written = text
-    return result
+    return Unresolved(text, text) if mistakes else Untyped(expanded, text)

@@ -32,10 +32,6 @@ def read_text(path: Path) -> str:
         raise Unreadable(f"cannot read the file: {error.strerror}") from None
     if len(data) > _LARGEST:
         raise Unreadable(f"the file is larger than {_LARGEST >> 20} MiB")
-    return decode(data)
-
-
-def decode(data: bytes) -> str:
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)

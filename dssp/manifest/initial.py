@@ -1,8 +1,8 @@
 """A service's initial state: its defaults, then the manifests, then ``--set``."""
 
 import copy
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,25 +22,43 @@ from dssp.manifest.problems import Key, Place, Problems, Unreadable
 from dssp.manifest.stand_in import stand_in_for
 from dssp.manifest.state_files import parse_state_file, read_state_file
 
+_Layers = list[tuple[Any, Place]]
 
-@dataclass
+
 class Initial:
-    fields: dict[str, Any] = field(default_factory=dict)
-    """All that the manifests and ``--set`` give, as JSON."""
-    overrides: dict[str, Any] = field(default_factory=dict)
-    """The part that ``--set`` gives."""
-    service: Layer | None = None
-    """The URL of a service whose state is taken instead."""
-    state: Any = None
-    """The typed state, unless it is wrong."""
-    layers: list[tuple[Any, Place]] = field(default_factory=list)
+    """A state given in `layers` of fields, of which later ones win, or taken from a `service`."""
 
-    def override(self, shape: Record, path: tuple[str, ...], value: Any) -> None:
-        fields, member = copy.deepcopy(self.fields), shape.members[path[0]]
+    def __init__(self, shape: Record, layers: _Layers, service: Layer | None) -> None:
+        self._shape, self.layers, self.service = shape, layers, service
+        given: dict[str, Any] = functools.reduce(merged, (fields for fields, _ in layers), {})
+        self.fields = _over_defaults(shape, given, None)  # all that is given, as JSON
+        self.overrides: dict[str, Any] = {}  # the part that --set gives
+        self.state: Any = None  # the typed state, once it has loaded
+
+    def load(self) -> None:
+        self.state = self._shape.load(self.fields)
+
+    def override(self, override: Override, check: FieldCheck) -> None:
+        path = override.path
+        target: Shape = self._shape
+        for depth, step in enumerate(path):
+            if not check.has_part(required(target), step, OPTION, path[: depth + 1]):
+                return
+            target = target.child(step) or target
+        if (value := check.fit(target, override.text, OPTION, path)) is LEFT_OUT:
+            return
+        try:
+            for field_path, part in _by_field(target, path, value):
+                self._set(field_path, part)
+        except LookupError as error:
+            check.refuse(OPTION, path, str(error))
+
+    def _set(self, path: tuple[str, ...], value: Any) -> None:
+        fields, member = copy.deepcopy(self.fields), self._shape.members[path[0]]
         if len(path) > 1 and member.name not in fields and member.make_default:
             is_struct = isinstance(required(member.shape), Record)
             start = {} if is_struct else plain(member.default())
-            fields |= _over_defaults(shape, {member.name: start}, None)
+            fields |= _over_defaults(self._shape, {member.name: start}, None)
         self.fields = _with(fields, path, value)
         self.overrides = merged(self.overrides, _only(self.fields, path))
         self.layers.append(({member.name: value}, OPTION))
@@ -60,51 +78,31 @@ class StateReader:
         self._files = files_read
 
     def read(self, entry: Entry, kind: ServiceType, overrides: Sequence[Override]) -> Initial:
-        initial, check = Initial(), FieldCheck(entry.name, self._problems)
-        errors = self._problems.errors
+        shape, check = kind.state, FieldCheck(entry.name, self._problems)
+        errors, service, layers = self._problems.errors, None, []
         for layer in entry.layers:
             if isinstance(layer.value, dict):
-                fields = check.fit(kind.state, layer.value, layer.place)
-                initial.layers.append((fields, layer.place))
+                layers.append((check.fit(shape, layer.value, layer.place), layer.place))
             elif is_url(layer.value):
-                initial.service = layer
+                service = layer
             elif path := self._file(entry, layer.value, layer.place):
-                initial.layers.append(read_state_file(path, kind.state, entry.name, self._problems))
-        for fields, _ in initial.layers:
-            initial.fields = merged(initial.fields, fields)
-        initial.fields = _over_defaults(kind.state, initial.fields, None)
+                layers.append(read_state_file(path, shape, entry.name, self._problems))
+        initial = Initial(shape, layers, service)
         for override in overrides:
-            _override(initial, kind.state, override, check)
-        if initial.service and initial.layers:
+            initial.override(override, check)
+        if service and initial.layers:
             message = f"{entry.name}.state: a state taken from a service cannot be amended"
             self._problems.error(initial.layers[-1][1], message)
-        self._complete(entry, kind.state, initial, overrides, self._problems.errors == errors)
-        return initial
-
-    def _complete(
-        self,
-        entry: Entry,
-        shape: Record,
-        initial: Initial,
-        overrides: Sequence[Override],
-        no_errors: bool,
-    ) -> None:
-        """Check the state as a whole: its required fields, and the rules between fields."""
-        check = FieldCheck(entry.name, self._problems)
-        written = {
-            name for layer in entry.layers if isinstance(layer.value, dict) for name in layer.value
-        }
-        written |= {*initial.fields, *(override.path[0] for override in overrides)}
-        lacking = [n for n, m in shape.members.items() if not m.make_default and n not in written]
-        for name in lacking:
+        for name in _lacking(entry, shape, [*initial.fields, *(o.path[0] for o in overrides)]):
             check.refuse(entry.place / "state", (name,), "this field is required")
         try:
-            initial.state = shape.load(initial.fields)
-        except Fault as fault:
-            if no_errors and not lacking:  # Otherwise this follows from what has been reported.
+            initial.load()
+        except Fault as fault:  # a rule between fields
+            if self._problems.errors == errors:  # Otherwise it follows from what was reported.
                 at_fault = parse_pointer(fault.path or "")
                 place = initial.place_of(at_fault, entry.place / "state")
                 check.refuse(place, at_fault, fault.detail)
+        return initial
 
     def stand_in(self, entry: Entry, overrides: Sequence[Override]) -> tuple[ServiceType, Initial]:
         """Nothing depends on a stand-in's state, so a file that it cannot read only warns."""
@@ -139,6 +137,12 @@ class StateReader:
         return None
 
 
+def _lacking(entry: Entry, shape: Record, given: list[str]) -> list[str]:
+    """The required fields that were not written at all, not even wrongly."""
+    written = set(given).union(*(e.value for e in entry.layers if isinstance(e.value, dict)))
+    return [name for name, m in shape.members.items() if not m.make_default and name not in written]
+
+
 def _over_defaults(shape: Record, given: dict[str, Any], base: State | None) -> dict[str, Any]:
     """A struct that is given in part keeps the rest of its field's default, not its class's."""
     storable = (name for name, member in shape.members.items() if not member.transient)
@@ -150,22 +154,6 @@ def _over_defaults(shape: Record, given: dict[str, Any], base: State | None) -> 
             value = _over_defaults(inner, value, default if isinstance(default, State) else None)
         fields[name] = value
     return fields
-
-
-def _override(initial: Initial, shape: Record, override: Override, check: FieldCheck) -> None:
-    path = override.path
-    target: Shape = shape
-    for depth, step in enumerate(path):
-        if not check.has_part(required(target), step, OPTION, path[: depth + 1]):
-            return
-        target = target.child(step) or target
-    if (value := check.fit(target, override.text, OPTION, path)) is LEFT_OUT:
-        return
-    try:
-        for field_path, part in _by_field(target, path, value):
-            initial.override(shape, field_path, part)
-    except LookupError as error:
-        check.refuse(OPTION, path, str(error))
 
 
 def _by_field(shape: Shape, path: tuple[str, ...], value: Any) -> list[tuple[tuple[str, ...], Any]]:

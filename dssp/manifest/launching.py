@@ -97,8 +97,8 @@ async def _switch(node: Node, old: _NodePlan, new: _NodePlan) -> None:
     await node.supervisor.stop([hosts[name] for name in gone])
     await node.start(added)
     await node.reconfigure(changed)
-    done = {"stopped": gone, "started": [s.name for s in added]}
-    for what, names in {**done, "restarted": [s.name for s in changed]}.items():
+    started, restarted = [spec.name for spec in added], [spec.name for spec in changed]
+    for what, names in (("stopped", gone), ("started", started), ("restarted", restarted)):
         if names:
             _log.info("%s %s", what, listing(names))
 

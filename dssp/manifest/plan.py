@@ -12,7 +12,7 @@ from dssp.core.service.service import Service
 from dssp.core.service.spec import Spec
 from dssp.manifest import overrides, python_files
 from dssp.manifest.catalogue import Catalogue, is_contract
-from dssp.manifest.compose import Composition, compose
+from dssp.manifest.compose import compose
 from dssp.manifest.environment import as_written
 from dssp.manifest.file_watch import FileWatch
 from dssp.manifest.gc_pause import without_full_collections
@@ -26,6 +26,7 @@ from dssp.manifest.spelling import is_this_node, path_of
 from dssp.manifest.wiring import Partners, Wiring
 
 Manifests = Iterable[str | os.PathLike[str]]
+Classes = Mapping[str, type[Service[Any]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +67,7 @@ class Plan:
     services: dict[str, Planned]
     triggers: list[str]
     """The contact sensors that engage the emergency stop."""
-    bound: dict[str, type[Service[Any]]]
+    bound: Classes
     problems: list[Problem]
 
     @property
@@ -91,16 +92,14 @@ def check(
     *,
     sets: Iterable[str] = (),
     stand_ins: bool = False,
-    present: Mapping[str, type[Service[Any]]] | None = None,
+    present: Classes | None = None,
 ) -> Plan:
     """The plan as far as it can be made, with every problem found on the way.
 
     `present` are services that the node has already, which can be partners too.
     """
-    problems = Problems()
     with without_full_collections():
-        composition = compose(manifests, problems)
-        return _Planner(composition, problems, stand_ins, present or {}).plan(sets)
+        return _Planner(manifests, stand_ins, present or {}).plan(sets)
 
 
 def load(manifests: Manifests, *, sets: Iterable[str] = (), stand_ins: bool = False) -> Plan:
@@ -112,15 +111,9 @@ def load(manifests: Manifests, *, sets: Iterable[str] = (), stand_ins: bool = Fa
 
 
 class _Planner:
-    def __init__(
-        self,
-        composition: Composition,
-        problems: Problems,
-        stand_ins: bool,
-        present: Mapping[str, type[Service[Any]]],
-    ) -> None:
-        self._composition = composition
-        self._problems = problems
+    def __init__(self, manifests: Manifests, stand_ins: bool, present: Classes) -> None:
+        self._problems = problems = Problems()
+        self._composition = composition = compose(manifests, problems)
         self._stand_ins = stand_ins
         self._catalogue = Catalogue(composition, problems)
         self._present = [name for name in present if name not in composition.entries]

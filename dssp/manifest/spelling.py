@@ -48,9 +48,5 @@ def path_of(address: str) -> str:
 
 
 def is_this_node(address: str) -> bool:
-    found = _ADDRESS.match(address)
-    return (
-        found is not None
-        and not address.startswith("dssp:")
-        and found[1].lower() in ("localhost", "localhost:0", "localhost:80")
-    )
+    found = None if address.startswith("dssp:") else _ADDRESS.match(address)
+    return found is not None and found[1].lower() in ("localhost", "localhost:0", "localhost:80")

@@ -19,7 +19,6 @@ _TOML_POSITION = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)
 _BOOLEAN = re.compile(r"(?i)(true|false)\b")
 _HEADER = re.compile(r"\s*\[[^,=]*\]\s*(#.*)?$")
 _BACKSLASH = "In a path use / instead of a backslash, or double the backslash"
-_CURLY_QUOTES = 'Use straight quotes ("), not curly ones'
 _ODD_SPACE = "This is a non-breaking or invisible space: type an ordinary one"
 
 
@@ -84,7 +83,7 @@ def _explain_toml(cause: str, line: str, column: int) -> str:
 
 def _typing_hint(rest: str) -> str:
     if rest.startswith(("\u201c", "\u201d", "\u2018", "\u2019")):
-        return _CURLY_QUOTES
+        return 'Use straight quotes ("), not curly ones'
     return _ODD_SPACE if rest.startswith(("\xa0", "\u200b", "\u202f", "\ufeff")) else ""
 
 

@@ -64,7 +64,7 @@ class Kept(NamedTuple):
 
 
 class Database:
-    """One connection, for one thread at a time."""
+    """One connection, for one thread at a time. `_logged` and `_sizes` say when to merge."""
 
     def __init__(self, path: Path, *, writable: bool) -> None:
         self.path = path
@@ -115,6 +115,10 @@ class Database:
         self._logged = Counter(dict(logged))
         self._last_id = self._one("SELECT coalesce(max(id), 0) FROM changes")
 
+    def _execute(self, statement: str, *values: Any) -> list[Any]:
+        with self.transaction():
+            return self._connection.execute(statement, values).fetchall()
+
     def _one(self, statement: str) -> Any:
         return self._connection.execute(statement).fetchone()[0]
 
@@ -150,23 +154,17 @@ class Database:
                     self._decode(*row)
 
     def services(self) -> list[str]:
-        with self.transaction():
-            rows = self._connection.execute("SELECT service FROM snapshots ORDER BY service")
-            return [name for (name,) in rows]
+        return [name for (name,) in self._execute("SELECT service FROM snapshots ORDER BY service")]
 
     def read(self, service: str) -> Snapshot | None:
         """The latest state of `service`."""
-        execute = self._connection.execute
+        snapshot = "SELECT contract, state, crc FROM snapshots WHERE service = ?"
+        log = "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id"
         with self.transaction():
-            row = execute(
-                "SELECT contract, state, crc FROM snapshots WHERE service = ?", (service,)
-            ).fetchone()
-            if row is None:
+            if (row := self._connection.execute(snapshot, (service,)).fetchone()) is None:
                 return None
             state = self._decode(service, *row[1:])
-            for change in execute(
-                "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id", (service,)
-            ):
+            for change in self._connection.execute(log, (service,)):
                 try:
                     for operation in self._decode(service, *change):
                         state = _apply(state, *operation)
@@ -177,12 +175,10 @@ class Database:
     def put(self, service: str, snapshot: Snapshot) -> None:
         """Replace the snapshot and the log of `service`."""
         data, crc = _with_checksum(snapshot.state)
+        row = service, snapshot.contract, data, crc
         with self.transaction():
-            self._connection.execute("DELETE FROM changes WHERE service = ?", (service,))
-            self._connection.execute(
-                "INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)",
-                (service, snapshot.contract, data, crc),
-            )
+            self._execute("DELETE FROM changes WHERE service = ?", service)
+            self._execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", *row)
         self._sizes[service] = len(data)
         del self._logged[service]
 
@@ -215,44 +211,37 @@ class Database:
         """Remove a service. What was kept for it stays."""
         with self.transaction():
             for table in ("snapshots", "changes", "created"):
-                self._connection.execute(f"DELETE FROM {table} WHERE service = ?", (service,))
+                self._execute(f"DELETE FROM {table} WHERE service = ?", service)
         self._sizes.pop(service, None)
         del self._logged[service]
 
     def recipes(self) -> dict[str, Any]:
         """How to make each service that was created at run time, oldest first."""
-        with self.transaction():
-            rows = self._connection.execute("SELECT service, recipe, crc FROM created ORDER BY id")
-            return {row[0]: self._decode(*row) for row in rows}
+        rows = self._execute("SELECT service, recipe, crc FROM created ORDER BY id")
+        return {row[0]: self._decode(*row) for row in rows}
 
     def put_recipe(self, service: str, recipe: Any) -> None:
-        with self.transaction():
-            self._connection.execute(
-                "INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)",
-                (service, *_with_checksum(recipe)),
-            )
+        row = service, *_with_checksum(recipe)
+        self._execute("INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", *row)
 
     def kept(self, service: str | None = None) -> list[tuple[int, str, Kept]]:
         """The kept values with their ids and services, oldest first."""
-        with self.transaction():
-            rows = self._connection.execute(
-                "SELECT id, service, path, reason, value, crc FROM kept "
-                "WHERE coalesce(?, service) = service ORDER BY id",
-                (service,),
-            )
-            return [
-                (id_, name, Kept(path, reason, self._decode(name, data, crc)))
-                for id_, name, path, reason, data, crc in rows
-            ]
+        rows = self._execute(
+            "SELECT id, service, path, reason, value, crc FROM kept "
+            "WHERE coalesce(?, service) = service ORDER BY id",
+            service,
+        )
+        return [
+            (id_, name, Kept(path, reason, self._decode(name, data, crc)))
+            for id_, name, path, reason, data, crc in rows
+        ]
 
     def keep(self, service: str, kept: Kept) -> None:
-        row = (service, kept.path, kept.reason, time.time(), *_with_checksum(kept.value))
-        with self.transaction():
-            self._connection.execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
+        row = service, kept.path, kept.reason, time.time(), *_with_checksum(kept.value)
+        self._execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row)
 
     def release(self, kept_id: int) -> None:
-        with self.transaction():
-            self._connection.execute("DELETE FROM kept WHERE id = ?", (kept_id,))
+        self._execute("DELETE FROM kept WHERE id = ?", kept_id)
 
     def copy_to(self, target: Path) -> None:
         """Write one consistent moment of the store as a single file, which appears whole."""

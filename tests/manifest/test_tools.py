@@ -190,6 +190,14 @@ def test_the_installed_implementations_are_listed_with_fields_and_partners():
     assert 'Did you mean "sim.motor"?' in dssp_here("implementations", "sim.motr").stderr
 
 
+def test_a_node_without_a_store_imports_none_of_its_libraries():
+    code = (
+        "import sys, dssp.cli.run, dssp.cli.running; "
+        "assert not {'jsonpatch', 'sqlite3'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_help_lists_every_command_without_importing_a_server():
     code = (
         "import sys; from dssp.cli import main; main(['--help'], standalone_mode=False); "
