@@ -1,6 +1,6 @@
-"""What a node tells the others of its own services.
+"""The list of its own services that a node publishes to the others.
 
-Its directory will not do: that lists the whole fleet, so each change would be told n² times.
+They cannot use its directory: that lists the whole fleet, so each change would be sent n² times.
 """
 
 from collections.abc import Iterable
@@ -16,6 +16,7 @@ LISTING = "_listing"
 def planned_entry(service: Planned) -> DirectoryEntry:
     spec, kind = service.spec, service.type
     assert spec is not None and kind is not None
+    partners = {r: (to,) if isinstance(to, str) else tuple(to) for r, to in spec.partners.items()}
     return DirectoryEntry(
         service="",
         contract=kind.contract,
@@ -23,9 +24,7 @@ def planned_entry(service: Planned) -> DirectoryEntry:
         node=service.node,
         contracts=kind.contracts,
         aliases=tuple(spec.aliases),
-        partners={
-            r: (to,) if isinstance(to, str) else tuple(to) for r, to in spec.partners.items()
-        },
+        partners=partners,
         labels=spec.labels,
         stand_in=service.stand_in,
     )

@@ -1,8 +1,10 @@
 """The SQLite file of a store. Nothing here knows a service's types, or the event loop.
 
 A service is a snapshot of its state and a log of the changes since. A write appends to the log,
-so its cost follows the change. Once the log has outgrown the snapshot the two are merged, which
-at most doubles what is written over time.
+so its cost depends only on the change. Once the log has outgrown the snapshot the two are merged,
+which at most doubles what is written over time.
+
+A logged operation is JSON Patch in short: `["add" | "replace", keys, value]` or `["remove", keys]`.
 """
 
 import os
@@ -15,16 +17,20 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jsonpatch
 import msgspec
 
+from dssp.core.changes.edits import resolve
+from dssp.core.model.pointer import format_pointer
 from dssp.store.errors import StoreError, damaged, explained
-from dssp.store.replay import replay
 
 FILE_NAME = "state.sqlite3"
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"DSSP")
 _SHORTEST_LOG_WORTH_MERGING = 64 * 1024
 _ROWS_IN_A_STATEMENT = 240  # Old SQLite builds take 999 parameters.
+_PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
+_MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
 
 # SQLite checks the structure of its file but not the bytes of a value, hence each `crc`.
 _SCHEMA = f"""
@@ -50,7 +56,7 @@ class Snapshot(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A stored value that its service could not read."""
+    """A stored value that its service could not read, and that is kept aside instead of lost."""
 
     path: str
     reason: str
@@ -58,7 +64,7 @@ class Kept(NamedTuple):
 
 
 class Database:
-    """One connection, for one thread at a time."""
+    """One connection, for one thread at a time. `_logged` and `_sizes` say when to merge."""
 
     def __init__(self, path: Path, *, writable: bool) -> None:
         self.path = path
@@ -109,6 +115,10 @@ class Database:
         self._logged = Counter(dict(logged))
         self._last_id = self._one("SELECT coalesce(max(id), 0) FROM changes")
 
+    def _execute(self, statement: str, *values: Any) -> list[Any]:
+        with self.transaction():
+            return self._connection.execute(statement, values).fetchall()
+
     def _one(self, statement: str) -> Any:
         return self._connection.execute(statement).fetchone()[0]
 
@@ -144,38 +154,31 @@ class Database:
                     self._decode(*row)
 
     def services(self) -> list[str]:
-        with self.transaction():
-            rows = self._connection.execute("SELECT service FROM snapshots ORDER BY service")
-            return [name for (name,) in rows]
+        return [name for (name,) in self._execute("SELECT service FROM snapshots ORDER BY service")]
 
     def read(self, service: str) -> Snapshot | None:
         """The latest state of `service`."""
-        execute = self._connection.execute
+        snapshot = "SELECT contract, state, crc FROM snapshots WHERE service = ?"
+        log = "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id"
         with self.transaction():
-            row = execute(
-                "SELECT contract, state, crc FROM snapshots WHERE service = ?", (service,)
-            ).fetchone()
-            if row is None:
+            if (row := self._connection.execute(snapshot, (service,)).fetchone()) is None:
                 return None
             state = self._decode(service, *row[1:])
-            for change in execute(
-                "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id", (service,)
-            ):
+            for change in self._connection.execute(log, (service,)):
                 try:
-                    state = replay(state, self._decode(service, *change))
-                except (LookupError, TypeError, ValueError) as error:
+                    for operation in self._decode(service, *change):
+                        state = _apply(state, *operation)
+                except (*_PATCH_ERRORS, *_MALFORMED) as error:
                     raise damaged(self.path, f'a change does not fit "{service}"') from error
             return Snapshot(row[0], state)
 
     def put(self, service: str, snapshot: Snapshot) -> None:
         """Replace the snapshot and the log of `service`."""
-        data, crc = _sealed(snapshot.state)
+        data, crc = _with_checksum(snapshot.state)
+        row = service, snapshot.contract, data, crc
         with self.transaction():
-            self._connection.execute("DELETE FROM changes WHERE service = ?", (service,))
-            self._connection.execute(
-                "INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)",
-                (service, snapshot.contract, data, crc),
-            )
+            self._execute("DELETE FROM changes WHERE service = ?", service)
+            self._execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", *row)
         self._sizes[service] = len(data)
         del self._logged[service]
 
@@ -208,43 +211,37 @@ class Database:
         """Remove a service. What was kept for it stays."""
         with self.transaction():
             for table in ("snapshots", "changes", "created"):
-                self._connection.execute(f"DELETE FROM {table} WHERE service = ?", (service,))
+                self._execute(f"DELETE FROM {table} WHERE service = ?", service)
         self._sizes.pop(service, None)
         del self._logged[service]
 
     def recipes(self) -> dict[str, Any]:
         """How to make each service that was created at run time, oldest first."""
-        with self.transaction():
-            rows = self._connection.execute("SELECT service, recipe, crc FROM created ORDER BY id")
-            return {row[0]: self._decode(*row) for row in rows}
+        rows = self._execute("SELECT service, recipe, crc FROM created ORDER BY id")
+        return {row[0]: self._decode(*row) for row in rows}
 
     def put_recipe(self, service: str, recipe: Any) -> None:
-        with self.transaction():
-            self._connection.execute(
-                "INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", (service, *_sealed(recipe))
-            )
+        row = service, *_with_checksum(recipe)
+        self._execute("INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", *row)
 
     def kept(self, service: str | None = None) -> list[tuple[int, str, Kept]]:
         """The kept values with their ids and services, oldest first."""
-        with self.transaction():
-            rows = self._connection.execute(
-                "SELECT id, service, path, reason, value, crc FROM kept "
-                "WHERE coalesce(?, service) = service ORDER BY id",
-                (service,),
-            )
-            return [
-                (id_, name, Kept(path, reason, self._decode(name, data, crc)))
-                for id_, name, path, reason, data, crc in rows
-            ]
+        rows = self._execute(
+            "SELECT id, service, path, reason, value, crc FROM kept "
+            "WHERE coalesce(?, service) = service ORDER BY id",
+            service,
+        )
+        return [
+            (id_, name, Kept(path, reason, self._decode(name, data, crc)))
+            for id_, name, path, reason, data, crc in rows
+        ]
 
     def keep(self, service: str, kept: Kept) -> None:
-        row = (service, kept.path, kept.reason, time.time(), *_sealed(kept.value))
-        with self.transaction():
-            self._connection.execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
+        row = service, kept.path, kept.reason, time.time(), *_with_checksum(kept.value)
+        self._execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row)
 
     def release(self, kept_id: int) -> None:
-        with self.transaction():
-            self._connection.execute("DELETE FROM kept WHERE id = ?", (kept_id,))
+        self._execute("DELETE FROM kept WHERE id = ?", kept_id)
 
     def copy_to(self, target: Path) -> None:
         """Write one consistent moment of the store as a single file, which appears whole."""
@@ -281,7 +278,18 @@ def verified(path: Path) -> Database:
     return database
 
 
-def _sealed(value: Any) -> tuple[bytes, int]:
+def _apply(state: Any, kind: str, keys: Any, *value: Any) -> Any:
+    """Apply a logged operation to plain JSON, in place."""
+    if kind == "replace" and isinstance(resolve(state, keys[:-1]), dict):
+        # A snapshot may omit a field at its default, and jsonpatch 1.33 cannot replace the key "-".
+        kind = "add"
+    operation = {"op": kind, "path": format_pointer(keys)}
+    if value:
+        operation["value"] = value[0]
+    return jsonpatch.JsonPatch.operations[kind](operation).apply(state)  # twice apply_patch's speed
+
+
+def _with_checksum(value: Any) -> tuple[bytes, int]:
     data = msgspec.json.encode(value)
     return data, zlib.crc32(data)
 

@@ -69,6 +69,11 @@ async def test_only_the_bytes_that_still_wait_count_against_a_queue(bench):
             assert not (await anext(events)).resync
 
 
+def whole(revision, count):
+    patch = [{"op": "replace", "path": "", "value": {"count": count}}]
+    return {"revision": revision, "patch": patch}
+
+
 def counted(revision):
     patch = [{"op": "replace", "path": "/count", "value": revision}]
     return {"revision": revision, "verb": "UPDATE", "message": "Update", "patch": patch}
@@ -77,11 +82,11 @@ def counted(revision):
 @pytest.mark.parametrize(("epoch", "revision"), [("a", 7), ("a", 500), ("b", 6), ("b", 1)])
 async def test_a_mirror_takes_no_event_across_a_gap_and_then_marks_a_resync(epoch, revision):
     mirror = Mirror("counter", JSON, Clock())
-    mirror.reset({"count": 4}, "a", 4)
+    mirror.receive(whole(4, 4), "a")
     subscription = Subscription(mirror).start()
     assert mirror.receive(counted(5), "a")
     assert not mirror.receive(counted(revision), epoch)
-    mirror.reset({"count": revision}, epoch, revision)
+    mirror.receive(whole(revision, revision), epoch)
     seen = [(event.state["count"], event.resync) for event in iter(subscription.take, None)]
     assert seen == [(4, False), (5, False), (revision, True)]
 
@@ -179,7 +184,7 @@ async def test_large_notices_overflow_a_queue_too(bench):
 
 async def test_the_large_events_of_a_remote_service_overflow_a_queue_too():
     mirror = Mirror("shelf", JSON, Clock())
-    mirror.reset({"count": ""}, "a", 0)
+    mirror.receive(whole(0, ""), "a")
     stalled = Subscription(mirror).start()
     for revision in range(1, 41):
         event = counted(revision)
