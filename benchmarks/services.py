@@ -16,7 +16,7 @@ class SensorState(dssp.State):
 
 
 class Burst(dssp.Submit):
-    """Makes readings as fast as the loop turns."""
+    """Makes readings as fast as the loop runs."""
 
     readings: int
 

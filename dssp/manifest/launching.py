@@ -22,14 +22,9 @@ async def launch(node: Node, plan: Plan, *, in_fleet: bool = False) -> None:
     """Start all of the services, or none. In a fleet, only those that belong on this node."""
     here = _NodePlan(node, plan, in_fleet)
     here.prepare(here.specs)
-    estop = _estop(node)
-    estop.launching = True
-    here.watch_triggers()  # before anything can move
-    try:
-        with without_full_collections():
-            await node.start(here.specs.values())
-    finally:
-        estop.launching = False
+    with _estop(node).launching(), without_full_collections():
+        here.watch_triggers()  # before anything can move
+        await node.start(here.specs.values())
     here.watch_triggers()
 
 

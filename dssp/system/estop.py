@@ -1,7 +1,8 @@
 """The emergency stop."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+import contextlib
+from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Any, Protocol
 
 from ..core.host.host import Host
@@ -56,9 +57,6 @@ class EmergencyStop(NodeService[EmergencyStopState]):
 
     triggers: list[Partner[Any]]
 
-    #: While a manifest launches. If that fails, its triggers are dropped with all the rest.
-    launching = False
-
     async def on_start(self) -> None:
         node = self._node
         self._latch: Latch | None = getattr(node.store, "latch", None)
@@ -67,6 +65,7 @@ class EmergencyStop(NodeService[EmergencyStopState]):
         self._patience = _PATIENCE
         self._watched: dict[str, Trigger] = {}
         self._held: set[str] = set()  # why it cannot be released
+        self._launching = False
         self._announcing = 0  # the engagements by triggers that its state has yet to show
         node.listeners.append(self._service_changed)
         if self._latch is not None and (reason := self._latch.engaged_for) is not None:
@@ -128,6 +127,15 @@ class EmergencyStop(NodeService[EmergencyStopState]):
         self._names, self._own, self._patience = names, names if own is None else own, patience
         self._choose_triggers()
 
+    @contextlib.contextmanager
+    def launching(self) -> Iterator[None]:
+        """If a launch fails, its triggers are dropped with the rest, which is no emergency."""
+        self._launching = True
+        try:
+            yield
+        finally:
+            self._launching = False
+
     def _choose_triggers(self) -> None:
         before = self._watched
         names = [name for name in self._names if name in self._own or self._node.safety.guards]
@@ -159,7 +167,7 @@ class EmergencyStop(NodeService[EmergencyStopState]):
         for trigger in self._watched.values():
             if (trouble := trigger.trouble) is None:
                 continue
-            if trouble.unknown and (not trigger.heard or (self.launching and trigger.dropped)):
+            if trouble.unknown and (not trigger.heard or (self._launching and trigger.dropped)):
                 awaited.append(trigger.name)
             else:
                 held.add(trouble.text)

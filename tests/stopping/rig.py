@@ -32,7 +32,7 @@ class Travel(dssp.Move):
 
 
 class Dawdle(dssp.Update):
-    """Keeps the requests behind it waiting for some turns of the event loop."""
+    """Keeps the requests behind it waiting for some passes of the event loop."""
 
 
 class WinchState(MotorState):
