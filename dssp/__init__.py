@@ -4,7 +4,7 @@ The public API is this list, `dssp.contracts` and `dssp.testing`. Every other mo
 """
 
 from .client import BlockingPartner, connect, connect_blocking
-from .core.changes.reading import to_json
+from .core.changes.edits import to_json
 from .core.events.watch import Event, Watch
 from .core.model.clock import Clock
 from .core.model.control import Halt

@@ -39,6 +39,9 @@ class Draft(msgspec.Struct, eq=False):
         self.state = later.state
         self.ops += later.ops
 
+    def defer_key_checks(self) -> None:
+        self.unchecked = {}
+
     def check_keys(self) -> None:
         unchecked, self.unchecked = self.unchecked, None
         _check_keys(self.state, unchecked or {})
@@ -135,7 +138,7 @@ class Draft(msgspec.Struct, eq=False):
         """Apply another node's patch, leaving out fields that our type does not have."""
         # Replacements of one depth cannot overlap, so they go together: one copy, and one check.
         run: dict[Path, Op] = {}
-        self.unchecked = {}  # the other node has checked them
+        self.defer_key_checks()  # for good: the other node has made them
         for step in patch:
             path = parse_pointer(step["path"])
             if (shape := shape_at(self.shape, path)) is None:

@@ -1,4 +1,4 @@
-"""Operations on an immutable state: finding them, applying them and undoing them."""
+"""Paths into an immutable state, and operations on it: finding, applying and undoing them."""
 
 import itertools
 import math
@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from ..model.faults import Fault, InvalidValue
+from ..model.faults import Fault, InvalidValue, UnknownEntry
 from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, FrozenMap
-from ..model.pointer import Path, format_pointer
+from ..model.plain import plain
+from ..model.pointer import Path, format_pointer, parse_pointer
 from ..model.scalars import Shape
 from ..model.shapes import JSON, Collection, Entries, Items, Json, Record, checked_key, required
 from ..model.state import State
@@ -57,6 +58,14 @@ def resolve(value: Any, path: Path) -> Any:
         else:
             return MISSING
     return value
+
+
+def to_json(value: Any, path: str = "") -> Any:
+    """A state, a message or a part of one as plain JSON values. `path` is a JSON Pointer."""
+    found = resolve(value, parse_pointer(path))
+    if found is MISSING:
+        raise UnknownEntry("there is no such entry", path=path)
+    return plain(found)
 
 
 def shape_at(shape: Shape, path: Path) -> Shape | None:

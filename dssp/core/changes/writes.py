@@ -144,7 +144,7 @@ def _patch(draft: Draft, request: generic.Patch) -> None:
     if len(request.operations) > _MOST_OPERATIONS:
         raise TooLarge(f"a JSON Patch holds up to {_MOST_OPERATIONS} operations")
     copied = visited = 0
-    draft.unchecked = {}
+    draft.defer_key_checks()
     for index, step in enumerate(request.operations):
         try:
             _check_step(step)

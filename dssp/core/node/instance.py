@@ -74,9 +74,11 @@ class Instance:
 
     async def end(self, reason: str, limit: TimeLimit) -> None:
         """Reserve the write lock first. It ends once, however many ask, and even if they cancel."""
-        if not self._ended and self.host.service is not None:
-            self._ending = self._ending or detach(self._end(self.host.service, reason, limit))
-            await asyncio.shield(self._ending)
+        if self.host.service is None:  # it has ended already, or its `__init__` failed
+            self._cancel_tasks()
+            return
+        self._ending = self._ending or detach(self._end(self.host.service, reason, limit))
+        await asyncio.shield(self._ending)
 
     async def _end(self, service: Service[Any], reason: str, limit: TimeLimit) -> None:
         host = self.host
