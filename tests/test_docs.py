@@ -42,6 +42,7 @@ def test_the_readme_lists_every_page():
     assert [page for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in readme] == []
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_drive_the_rover():
     (script,) = [block for block in blocks("README.md", "sh") if block.startswith("dssp ls")]
     with running("rover") as node:
@@ -56,6 +57,7 @@ def test_the_readmes_commands_drive_the_rover():
         assert node.get("drive")["drive_distance_stage"] in ("Canceled", "Completed")
 
 
+@pytest.mark.slow
 async def test_the_readmes_service_counts_bumps(tmp_path):
     saved(tmp_path, "bumps.py", *blocks("README.md", "python"))
     async with dssp.testing.start(
@@ -71,6 +73,7 @@ def test_the_testing_example_passes(tmp_path):
     names["test_the_rover_drives_half_a_metre"]()
 
 
+@pytest.mark.slow
 def test_the_safety_script_takes_the_rover_and_hands_it_back(tmp_path):
     script = blocks("docs/how-to/safety.md", "python")[0]
     with running("rover", "--set", "wander.enabled=false") as node:
@@ -101,6 +104,7 @@ async def check(drive: dssp.Partner[Drive], camera: dssp.Partner[Camera], me: Bu
 """
 
 
+@pytest.mark.slow
 def test_the_type_checker_knows_states_events_and_replies(tmp_path):
     example = saved(tmp_path, "bumps.py", blocks("README.md", "python")[0] + TYPED)
     command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", example]
