@@ -68,7 +68,7 @@ nav:
       - how-to/history.md
       - how-to/jobs.md
       - how-to/foreign-soap.md
-  - In service:
+  - In production:
       - how-to/store.md
       - how-to/access.md
       - how-to/operate.md
