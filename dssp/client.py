@@ -65,7 +65,7 @@ class BlockingPartner(Generic[C]):
     def __init__(
         self, partner: Partner[C], portal: "BlockingPortal", close: Callable[[], object]
     ) -> None:
-        self._partner: Partner[Any] = partner
+        self._partner = partner
         self._portal = portal
         self._loop = portal.call(asyncio.get_running_loop)
         self._close = close
@@ -79,8 +79,7 @@ class BlockingPartner(Generic[C]):
             future.cancel()
 
     def get(self: "BlockingPartner[Service[S]]", *, timeout: float | None = None) -> S:
-        state: S = self._wait(self._partner.get(timeout=timeout))
-        return state
+        return self._wait(self._partner.get(timeout=timeout))
 
     def send(self, request: Message[T], *, timeout: float | None = None) -> T:
         return self._wait(self._partner.send(request, timeout=timeout))
@@ -100,8 +99,7 @@ class BlockingPartner(Generic[C]):
         *,
         timeout: float | None = None,
     ) -> S:
-        state: S = self._wait(self._partner.until(condition, timeout=timeout))
-        return state
+        return self._wait(self._partner.until(condition, timeout=timeout))
 
     def watch(
         self: "BlockingPartner[Service[S]]", **filters: Unpack[Filters]

@@ -2,6 +2,5 @@
 
 `http` serves JSON, and hands SOAP requests to `soap`. `subscriptions` answers SUBSCRIBE for both.
 `zenoh` links the nodes of a fleet. The modules here are what they share: the client of a URL
-(`endpoint`, `follower`, `outbound`), `replies`, and the age of a command (`stamps`,
-`remote_clock`).
+(`endpoint`, `outbound`), `replies`, and the age of a command (`stamps`, `remote_clock`).
 """

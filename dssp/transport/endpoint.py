@@ -1,17 +1,30 @@
-"""What the plain HTTP client and the SOAP client have in common."""
+"""What the plain HTTP client and the SOAP client have in common: watches that reconnect."""
 
 import abc
 import asyncio
-import contextvars
+import logging
+import random
+from typing import Any
 
+import anyio
 from yarl import URL
 
 from ..core.events.subscription import Subscription
+from ..core.host.transaction import detach
+from ..core.model.clock import Clock
+from ..core.model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
 from ..core.model.generic import WatchOptions
+from ..core.node.node import Node
 from ..core.service.contract import ServiceType
 from ..core.service.endpoint import Endpoint
-from .follower import Follower
+from .replies import NO_EVENT, ServiceMirror
 from .stamps import clock_of
+
+log = logging.getLogger("dssp")
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+#: A node that restarts listens a moment before it has its services.
+_MISSING_SECONDS = 10.0
 
 
 class UrlEndpoint(Endpoint):
@@ -20,29 +33,20 @@ class UrlEndpoint(Endpoint):
     #: Whether a watch waits for a node that it has never reached. A service's does, since nodes
     #: start in any order. A script's fails at once.
     waits_for_node = False
+    url = ""
+    reachable = True
 
     def __init__(self, url: str, name: str, kind: ServiceType | None) -> None:
-        self._url, self.name, self.type = url, name, kind
+        self.url, self.name, self.type = url, name, kind
         self._clock = clock_of(str(URL(url).origin()))
         self._followers: dict[Follower, asyncio.Task[None]] = {}
-        self._reachable = True
-
-    @property
-    def url(self) -> str:
-        return self._url
-
-    @property
-    def reachable(self) -> bool:
-        return self._reachable
 
     @abc.abstractmethod
-    def _follower(self, options: WatchOptions) -> Follower: ...
+    def _follower(self, options: WatchOptions) -> "Follower": ...
 
     def subscribe(self, options: WatchOptions) -> Subscription:
         follower = self._follower(options)
-        following = follower.follow(self.waits_for_node)
-        task = asyncio.create_task(following, context=contextvars.Context())
-        self._followers[follower] = task
+        task = self._followers[follower] = detach(follower.follow())
         task.add_done_callback(lambda _: self._followers.pop(follower))
         return follower.subscription
 
@@ -51,3 +55,78 @@ class UrlEndpoint(Endpoint):
             follower.subscription.end("closed")
         if self._followers:
             await asyncio.wait(self._followers.values())
+
+
+class Follower(abc.ABC):
+    """Feeds one subscription from a mirror of a remote state. A subclass makes the connection.
+
+    Once it has worked, it retries through any outage, and resumes with no gap or with a marked
+    resync. It gives up only if it is refused, or if the node keeps saying that it has no such
+    service, which must then have been dropped during the outage.
+    """
+
+    def __init__(self, service: UrlEndpoint, options: WatchOptions, node: Node | None) -> None:
+        self._mirror = ServiceMirror(service.name, service.type, node)
+        self.subscription = Subscription(self._mirror, options).start()
+        self.opened = asyncio.Event()  # the first attempt to subscribe is over
+        self._url, self._waits_for_node = service.url, service.waits_for_node
+        self._clock = Clock()  # a link keeps real time, even if the node does not
+        self._since = NO_EVENT if options.since else None  # the event to resume after
+        self._has_worked = False
+        self._pause = _FIRST_PAUSE
+        self._lost_at: float | None = None
+        self._missing_since: float | None = None
+
+    @abc.abstractmethod
+    async def _connect(self) -> None:
+        """Call `_connected`, then `_receive` for each event. Return to be called again."""
+
+    async def _disconnect(self) -> None:  # noqa: B027
+        """Tell the publisher that the subscription is over."""
+
+    async def follow(self) -> None:
+        """Run until the subscription ends."""
+        with anyio.CancelScope() as scope:
+            self.subscription.on_end.append(scope.cancel)
+            while self.subscription.ended is None:
+                try:
+                    await self._connect()
+                except Fault as fault:
+                    self._failed(fault)
+                except Exception as error:
+                    problem = f"the events of {self._url} cannot be read: {error!r}"
+                    self._mirror.close("failed", ServiceFailed(problem))
+                self.opened.set()
+                await self._clock.sleep(self._pause * random.uniform(0.5, 1))
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        self.opened.set()
+        await self._disconnect()
+
+    def _failed(self, fault: Fault) -> None:
+        now = self._clock.now()
+        is_missing = isinstance(fault, UnknownService)
+        is_outage = is_missing or isinstance(fault, ServiceFailed | InsufficientResources)
+        self._missing_since = (self._missing_since or now) if is_missing else None
+        if not (is_outage and (self._has_worked or self._waits_for_node)):
+            self._mirror.close("failed", fault)
+        elif self._missing_since and now - self._missing_since > _MISSING_SECONDS:
+            self._mirror.close("dropped", None if self._has_worked else fault)
+        elif self._lost_at is None:
+            self._lost_at = now
+            log.warning("cannot watch %s, and will keep trying: %s", self._url, fault)
+
+    def _connected(self) -> None:
+        if self._lost_at is not None:
+            log.warning("%s is back after %.1f s", self._url, self._clock.now() - self._lost_at)
+        self._has_worked, self._pause = True, _FIRST_PAUSE
+        self._lost_at = self._missing_since = None
+
+    def _receive(self, event: Any, id: str, filtered: bool) -> bool:
+        """Apply an event. False means a gap: subscribe again, which brings the whole state."""
+        try:
+            fits = self._mirror.receive(event, id.rpartition("-")[0], filtered=filtered)
+        except Fault as fault:
+            fault.detail += f" (in the state of {self._url})"
+            raise
+        self._since = id if fits else NO_EVENT
+        return fits

@@ -1,8 +1,13 @@
-"""What the transports agree on about replies."""
+"""What the transports agree on about requests, replies and events."""
 
+import functools
 from typing import Any
 
-from ..core.model.generic import Get
+from ..core.events.feed import Mirror
+from ..core.model.clock import Clock
+from ..core.model.generic import Get, Named, Request
+from ..core.model.shapes import JSON
+from ..core.node.node import Node
 from ..core.service.contract import Operation, ServiceType
 
 #: A node limits the depth of a state, which a reply or an event wraps in a few more levels.
@@ -11,6 +16,28 @@ REPLY_DEPTH = 250
 DIRECTORY = "directory"
 #: An event id that no publisher can resume from, so it answers with a resync.
 NO_EVENT = "none"
+
+
+class ServiceMirror(Mirror):
+    """A mirror typed as `kind`, or else of JSON. Without a node it has real time and no XPath."""
+
+    __slots__ = ()
+
+    def __init__(
+        self, name: str, kind: ServiceType | None, node: Node | None = None, queue_length: int = 0
+    ) -> None:
+        shape, parse = (kind.state, kind.typed_body) if kind else (JSON, None)
+        xpath = functools.partial(node.env.xpath, kind) if node and kind else None
+        super().__init__(name, shape, node.clock if node else Clock(), xpath, parse)
+        self.queue_length = queue_length or self.queue_length
+
+
+def name_and_body(message: Request, operation: Operation | None) -> tuple[str, Any]:
+    """A request as JSON spells it. `operation` is its `known_operation`."""
+    if isinstance(message, Named):
+        return message
+    assert operation is not None
+    return operation.name, operation.body(message)
 
 
 def load_reply(kind: ServiceType | None, operation: Operation | None, value: Any) -> Any:

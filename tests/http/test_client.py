@@ -10,7 +10,6 @@ from aiohttp.test_utils import RawTestServer
 import dssp
 from dssp.core.model.call import Call
 from dssp.core.model.generic import Get, Named, WatchOptions
-from dssp.transport import follower
 from dssp.transport.http import HttpEndpoint
 from tests.support.probe import Add, Counter, CounterState, Increment, Shelf, Sum
 from tests.support.web import PATIENCE, SAMPLES, Slow, Wait, client_of, eventually, served
@@ -156,7 +155,7 @@ async def test_a_subscription_outlives_its_node_with_a_marked_resync():
 
 
 async def test_a_subscription_ends_if_the_node_comes_back_without_its_service(monkeypatch):
-    monkeypatch.setattr(follower, "_MISSING_SECONDS", 0)
+    monkeypatch.setattr("dssp.transport.endpoint._MISSING_SECONDS", 0)
     async with served() as first, client_of(first.url + "counter") as counter:
         events = counter.subscribe(WatchOptions())
         await following(events)

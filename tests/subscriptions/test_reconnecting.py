@@ -11,7 +11,6 @@ from dssp.core.model.clock import Clock
 from dssp.core.model.generic import WatchOptions
 from dssp.core.node.node import Node
 from dssp.core.service.spec import Spec
-from dssp.transport import follower
 from dssp.transport.http import HttpEndpoint
 from dssp.transport.soap import SoapEndpoint
 from tests.support.link import Link, free_port
@@ -94,7 +93,7 @@ async def watcher(request, monkeypatch):
         return SoapEndpoint(Node("client"), url, None)
 
     watcher = Watcher(soap if request.param == "soap" else HttpEndpoint)
-    monkeypatch.setattr(follower, "Clock", lambda: watcher.clock)
+    monkeypatch.setattr("dssp.transport.endpoint.Clock", lambda: watcher.clock)
     yield watcher
     await watcher.endpoint.close()
 

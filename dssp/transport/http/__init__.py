@@ -2,7 +2,7 @@
 
 `server` listens and `connections` limits the clients. `routes` checks each request (`origins`,
 `sessions`) and hands it, as an `exchange`, to a view: `states`, `messages`, `events`, `media`,
-`websocket`, `pages` or `reports`. `client` and `follower` are the other end.
+`websocket`, `pages` or `reports`. `client` is the other end.
 """
 
 import importlib

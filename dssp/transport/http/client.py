@@ -1,5 +1,6 @@
 """A service on another node, over JSON and server-sent events."""
 
+import asyncio
 import contextlib
 import os
 import ssl
@@ -15,44 +16,36 @@ from ...codec import json
 from ...core.model.call import DEFAULT_TIMEOUT, LOCAL, Call
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from ...core.model.generic import Named, Request, WatchOptions
-from ...core.service.contract import ServiceType, operation_of
+from ...core.model.generic import Request, WatchOptions
+from ...core.service.contract import ServiceType
 from ...core.service.endpoint import known_operation
-from ..endpoint import UrlEndpoint
-from ..replies import REPLY_DEPTH, load_reply
+from ..endpoint import Follower, UrlEndpoint
+from ..replies import REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
 from . import sse
-from .follower import HttpFollower
 
 #: A stream that misses this many heartbeats is taken for dead.
 _MISSED_HEARTBEATS = 3
+#: With this many events unread, the subscriber gets to run before any more are taken in.
+_BACKLOG = 64
 
 
 class HttpEndpoint(UrlEndpoint):
-    """`token` defaults to DSSP_TOKEN, and `tls` to DSSP_CA, DSSP_CERT and DSSP_KEY."""
+    """Its token is DSSP_TOKEN. `tls` defaults to DSSP_CA, DSSP_CERT and DSSP_KEY."""
 
     def __init__(
-        self,
-        url: str,
-        kind: ServiceType | None = None,
-        *,
-        token: str | None = None,
-        tls: ssl.SSLContext | None = None,
+        self, url: str, kind: ServiceType | None = None, *, tls: ssl.SSLContext | None = None
     ) -> None:
         self._origin, name = _split(url)
         super().__init__(f"{self._origin}/{quote(name, safe='/@')}", name, kind)
         self._tls = tls
-        token = (token or os.environ.get("DSSP_TOKEN", "")).strip()
+        token = os.environ.get("DSSP_TOKEN", "").strip()
         self._credentials = {"Authorization": f"Bearer {token}"} if token else {}
         self._session: aiohttp.ClientSession | None = None
 
     async def request(self, message: Request, call: Call = LOCAL) -> Any:
-        if isinstance(message, Named):
-            name, body = message
-        else:
-            own = operation_of(type(message))
-            name, body = own.name, own.body(message)
         operation = known_operation(self.type, message)
+        name, body = name_and_body(message, operation)
         if name == "Get" and not body:
             reply = await self._exchange("GET", "", None, call, safe=True)
         else:
@@ -70,8 +63,8 @@ class HttpEndpoint(UrlEndpoint):
         """JSON Schema of the state and the messages."""
         return await self._exchange("GET", ":schema", None, LOCAL, safe=True)
 
-    def _follower(self, options: WatchOptions) -> HttpFollower:
-        return HttpFollower(self, options, self._events)
+    def _follower(self, options: WatchOptions) -> Follower:
+        return _Follower(self, options)
 
     async def close(self) -> None:
         await super().close()
@@ -91,26 +84,26 @@ class HttpEndpoint(UrlEndpoint):
         if data is not None:
             headers["Content-Type"] = "application/json"
         timeout = aiohttp.ClientTimeout(total=seconds, ceil_threshold=seconds + 1)
-        url = URL(self._url + suffix, encoded=True)
+        url = URL(self.url + suffix, encoded=True)
         async with self._open(method, url, headers, data, timeout, safe=safe) as response:
             body = await response.read()
         if not body:
             return None
         if response.content_type != "application/json":
-            raise ServiceFailed(f"{self._url} answered {response.content_type}: is it a DSSP node?")
+            raise ServiceFailed(f"{self.url} answered {response.content_type}: is it a DSSP node?")
         return json.decode(body, REPLY_DEPTH)
 
     @contextlib.asynccontextmanager
-    async def _events(
+    async def events(
         self, query: Mapping[str, str], last: str | None
     ) -> AsyncIterator[AsyncIterator[bytes]]:
         headers = {"Accept": sse.CONTENT_TYPE, **({"Last-Event-ID": last} if last else {})}
         silence = _MISSED_HEARTBEATS * sse.HEARTBEAT_PERIOD
         timeout = aiohttp.ClientTimeout(connect=DEFAULT_TIMEOUT, sock_read=silence)
-        url = URL(f"{self._url}:events", encoded=True).with_query(query)
+        url = URL(f"{self.url}:events", encoded=True).with_query(query)
         async with self._open("GET", url, headers, None, timeout, safe=True) as response:
             if response.content_type != sse.CONTENT_TYPE:
-                raise ServiceFailed(f"{self._url} sends no events: is it a DSSP node?")
+                raise ServiceFailed(f"{self.url} sends no events: is it a DSSP node?")
             yield response.content.iter_any()
 
     @contextlib.asynccontextmanager
@@ -133,14 +126,14 @@ class HttpEndpoint(UrlEndpoint):
             async with self._connected().request(
                 method, url, headers=headers, data=data, timeout=timeout, allow_redirects=False
             ) as response:
-                self._reachable = True
+                self.reachable = True
                 if STAMP in headers:
                     self._clock.observe(response.status, response.headers, asked)
                 if response.status >= 300:
                     raise await self._fault(response, safe)
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
-            self._reachable = False
+            self.reachable = False
             raise self._unreachable(error, timeout, safe) from None
 
     def _connected(self) -> aiohttp.ClientSession:
@@ -160,7 +153,7 @@ class HttpEndpoint(UrlEndpoint):
             problem = json.decode(await response.read())
             if isinstance(problem, dict) and "fault" in problem:
                 return Fault.from_json(problem)
-        answer = f"{self._url} answered {response.status} {response.reason}"
+        answer = f"{self.url} answered {response.status} {response.reason}"
         if response.status in (502, 503, 504):  # a proxy that has lost the node
             return Unreachable(answer, maybe_applied=not safe)
         return ServiceFailed(f"{answer}: is it a DSSP node?")
@@ -178,10 +171,52 @@ class HttpEndpoint(UrlEndpoint):
             return Unreachable(f"cannot connect to {self._origin}: {error.os_error}")
         if isinstance(error, TimeoutError):
             seconds = timeout.total or timeout.sock_read
-            detail = f"{self._url} did not answer within {seconds:g} s"
+            detail = f"{self.url} did not answer within {seconds:g} s"
         else:
             detail = f"the connection to {self._origin} was lost: {error}"
         return Unreachable(detail, maybe_applied=not safe)
+
+
+class _Follower(Follower):
+    """Mirrors the whole state and filters here, so `event.state` is as for a local partner."""
+
+    def __init__(self, service: HttpEndpoint, options: WatchOptions) -> None:
+        self._service = service
+        self._unchecked_path = options.path if service.type is None else None
+        self._query, local = _divide(options)
+        super().__init__(service, local, node=None)
+
+    async def _connect(self) -> None:
+        if self._unchecked_path:  # only the node knows whether its state has such a field
+            async with self._service.events({"path": self._unchecked_path}, None):
+                self._unchecked_path = None
+        async with self._service.events(self._query, self._since) as chunks:
+            self._connected()
+            decoder = sse.Decoder()
+            async for chunk in chunks:
+                for frame in decoder.feed(chunk):
+                    document = json.decode(frame.data, REPLY_DEPTH)
+                    if frame.kind == "end":
+                        if "problem" in document:
+                            self._mirror.close("failed", Fault.from_json(document["problem"]))
+                        elif document["end"] != "stopping":
+                            self._mirror.close(str(document["end"]))
+                        return
+                    if not self._receive(document, frame.id, filtered=bool(self._query)):
+                        return
+                    if self.subscription.depth >= _BACKLOG:
+                        await asyncio.sleep(0)
+
+
+def _divide(options: WatchOptions) -> tuple[dict[str, str], WatchOptions]:
+    """The options that the node applies, and those that are applied here."""
+    query, local = {}, replace(options, xpath=None)
+    if options.xpath:  # it runs over the XML state, which only the node can make
+        query["xpath"] = options.xpath
+    if options.min_interval and not (options.messages or options.kinds or options.path):
+        query["min_interval"] = str(options.min_interval)  # it saves the link the traffic
+        local = replace(local, min_interval=0.0)
+    return query, local
 
 
 def _split(url: str) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """A service's partner given by URL, which is spoken to in SOAP."""
 
 import asyncio
+import contextlib
 import logging
 import uuid
 from collections.abc import Callable
@@ -28,28 +29,23 @@ from ...core.model.faults import (
     UnknownService,
     Unreachable,
 )
-from ...core.model.generic import Request
+from ...core.model.generic import Named, Request, WatchOptions
 from ...core.model.plain import plain
 from ...core.model.shapes import JSON
 from ...core.node.node import Node
-from ...core.service.contract import Operation, ServiceType, operation_of, service_type
+from ...core.service.contract import ServiceType, operation_of, service_type
 from ...core.service.endpoint import known_operation
 from ...core.service.service import Service
-from ..endpoint import UrlEndpoint
+from ..endpoint import Follower, UrlEndpoint
 from ..outbound import Outbound, checked_url
-from ..replies import REPLY_DEPTH, load_reply
+from ..replies import REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
-from .follower import SoapFollower
+from ..subscriptions.messages import Collect
 
 _log = logging.getLogger("dssp")
 _START_WAIT = 3.0
+_POLL_SECONDS = 5.0
 _XML_OVERHEAD = 8  # about how much larger a state can be as XML than as JSON
-
-
-def reach_urls(node: Node, access: Access | None = None) -> None:
-    """Let a node's services have partners at http and https URLs."""
-    for scheme in ("http", "https"):
-        node.schemes[scheme] = lambda url, kind: SoapEndpoint(node, url, kind, access)
 
 
 class SoapEndpoint(UrlEndpoint):
@@ -91,40 +87,43 @@ class SoapEndpoint(UrlEndpoint):
                         await opened.wait()
                     await self._check_contract()
             except TimeoutError:
-                self._reachable = False
+                self.reachable = False
                 raise Unreachable(f"{self.url} did not answer within {timeout:g} s") from None
             timeout = round(max(timeout - (self._node.loop.time() - started), 0.001), 3)
         call, operation = replace(call, timeout=timeout), known_operation(self.type, message)
-        name = message.name if isinstance(message, generic.Named) else type(message).__name__
+        name = message.name if isinstance(message, Named) else type(message).__name__
         if not is_stop(self.name, name, operation):
             call.timeout = await self._clock.prepare(call, self._look_up)
-        return await self._send(message, call)
+        return await self.send(message, call)
 
     async def _look_up(self, timeout: float) -> None:
-        await self._send(generic.Lookup(), Call(timeout=timeout))
+        await self.send(generic.Lookup(), Call(timeout=timeout))
 
     async def _check_contract(self) -> None:
         """Replies are read leniently, so the wrong service would seem to hold only defaults."""
         if self._contract_checked or self.type is None:
             return
-        info = await self._send(generic.Lookup(), Call())
+        info = await self.send(generic.Lookup(), Call())
         if self.type.contract not in info.contracts and not info.stand_in:
             raise InvalidValue(f"{self.url} is a {info.contract}, not a {self.type.contract}")
         self._contract_checked = True
 
-    async def _send(self, message: Request, call: Call, url: str | None = None) -> Any:
+    async def send(self, message: Request, call: Call, url: str | None = None) -> Any:
         """One exchange with this service or, given `url`, with its subscription manager."""
         if isinstance(message, generic.Subscribe):  # a follower's, which `request` has not seen
             await self._check_contract()
         operation = known_operation(self.type, message)
-        if not isinstance(message, generic.Named) and operation is not None:
+        if not isinstance(message, Named) and operation is not None:
             message = operation.validate(message)
-        form = None if isinstance(message, generic.Named) else self._form(type(message))
+        form = None if isinstance(message, Named) else self._form(type(message))
         safe = operation is not None and operation.verb.safe
         if form is not None:
             action, body = form.operation.verb.request_action, form.write_request(message)
         else:
-            action, body = CALL_ACTION, _any_call(operation, message)
+            name, fields = name_and_body(message, operation)
+            # Checked here, since what XML cannot carry would never arrive to be refused.
+            asked = AnyCall(message=JSON.load(name), body=JSON.load(plain(fields)))
+            action, body = CALL_ACTION, ANY_CALL.write(asked)
         element = await self._exchange(url or self.url, action, body, call, safe)
         try:
             if form is not None:
@@ -159,7 +158,7 @@ class SoapEndpoint(UrlEndpoint):
         try:
             status, reply, told = await self._outbound.post(url, data, headers, timeout, most)
         except Unreachable as fault:
-            self._reachable = False
+            self.reachable = False
             fault.maybe_applied &= not safe
             raise
         if STAMP in headers:
@@ -170,12 +169,12 @@ class SoapEndpoint(UrlEndpoint):
         try:
             element = response.read(reply, REPLY_DEPTH)
         except Fault as fault:
-            self._reachable = False
+            self.reachable = False
             why = "redirects are not followed" if 300 <= status < 400 else fault
             problem = f"{url} answered HTTP {status} with no SOAP 1.2 message: {why}"
             raise Unreachable(problem, maybe_applied=not safe) from None
         refusal = read_fault(element) if response.is_fault else None
-        self._reachable = not (url == self.url and isinstance(refusal, UnknownService))
+        self.reachable = not (url == self.url and isinstance(refusal, UnknownService))
         if refusal is not None:
             raise refusal
         return element
@@ -193,19 +192,62 @@ class SoapEndpoint(UrlEndpoint):
         addressing = f"<a:MessageID>{identity}</a:MessageID><a:To>{escape(url)}</a:To>"
         return addressing + envelope.runtime_blocks(ours)
 
-    def _follower(self, options: generic.WatchOptions) -> SoapFollower:
-        return SoapFollower(self, options, self._node, self._send)
+    def _follower(self, options: WatchOptions) -> Follower:
+        return _Follower(self, options, self._node)
 
     async def close(self) -> None:
         await super().close()
         await self._outbound.close()
 
 
-def _any_call(operation: Operation | None, message: Request) -> str:
-    if isinstance(message, generic.Named):
-        name, body = message
-    else:
-        assert operation is not None
-        name, body = operation.name, operation.body(message)
-    # Checked here, since what XML cannot carry would never arrive to be refused.
-    return ANY_CALL.write(AnyCall(message=JSON.load(name), body=JSON.load(plain(body))))
+class _Follower(Follower):
+    """`watch()` as a SUBSCRIBE, then long polls of the subscription manager.
+
+    With polling, the publisher need not be able to reach this node, and a restart shows at once.
+    Each watch has a subscription of its own, so its first state is never an old one.
+    """
+
+    def __init__(self, service: SoapEndpoint, options: WatchOptions, node: Node) -> None:
+        self._xpath = None
+        if service.type is None:  # filters run here, but only the publisher has this state's XML
+            self._xpath, options = options.xpath, replace(options, xpath=None)
+        super().__init__(service, options, node)
+        self._service = service
+        self._manager: str | None = None  # kept through an outage, so that polling can go on
+        self._cursor = 0
+
+    async def _connect(self) -> None:
+        manager = self._manager = self._manager or await self._subscribe()
+        self.opened.set()
+        with contextlib.suppress(UnknownService):  # the manager is gone, as after a restart
+            while await self._collect(manager):
+                pass
+            await self._disconnect()
+        self._manager = None
+
+    async def _subscribe(self) -> str:
+        request = generic.Subscribe(xpath=self._xpath, since=self._since)
+        reply = await self._service.send(request, Call())
+        self._cursor = 0
+        # Only the path is taken, so that this node's token goes nowhere but to the partner's node.
+        path = urlsplit(reply.subscription_manager).path
+        return urlsplit(self._url)._replace(path=path, query="").geturl()
+
+    async def _collect(self, manager: str) -> bool:
+        """One long poll. Returns whether this subscription is good for another."""
+        request = Collect(after=self._cursor, wait=_POLL_SECONDS)
+        reply = await self._service.send(request, Call(timeout=2 * _POLL_SECONDS), manager)
+        self._connected()
+        self._cursor = reply.cursor
+        if not all(self._receive(each, each["id"], bool(self._xpath)) for each in reply.events):
+            return False
+        if reply.ended == "dropped":
+            self._mirror.close("dropped")
+        elif reply.ended == "failed":
+            raise Fault(f"{self._url} ended the subscription: {reply.error}")
+        return reply.ended is None
+
+    async def _disconnect(self) -> None:
+        if self._manager is not None:
+            with contextlib.suppress(Fault):  # one that nobody collects from ends by itself
+                await self._service.send(generic.Drop(), Call(timeout=1.0), self._manager)

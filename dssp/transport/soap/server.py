@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import contextvars
 import logging
 import math
 from typing import Any
@@ -16,6 +15,7 @@ from ...codec.soap.faults import status_of, write_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read
 from ...core.host.host import Host
+from ...core.host.transaction import detach
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.faults import (
     ActionNotSupported,
@@ -33,7 +33,7 @@ from ..outbound import Outbound, checked_url
 from ..replies import DIRECTORY, relocate
 from ..subscriptions.publisher import Publisher, addressing
 from ..subscriptions.service import SubscriptionManager
-from .endpoint import reach_urls
+from .endpoint import SoapEndpoint
 
 Answer = tuple[int, bytes, Fault | None]  # the HTTP status and body, and the fault in that body
 
@@ -50,7 +50,8 @@ class SoapServer:
         self._outbound = Outbound(access)
         self._replies: set[asyncio.Task[None]] = set()
         node.serve_subscriptions(Publisher(node, self._outbound, access, SubscriptionManager))
-        reach_urls(node, access)
+        for scheme in ("http", "https"):
+            node.schemes[scheme] = lambda url, kind: SoapEndpoint(node, url, kind, access)
 
     async def handle(
         self, name: str, body: bytes, content_type: str, call: Call, base_url: str
@@ -167,8 +168,7 @@ class SoapServer:
 
     def _send(self, to: Destination, message: bytes) -> Answer:
         if to.address != NOBODY:
-            posting = self._post(to.address, message)
-            task = asyncio.create_task(posting, context=contextvars.Context())
+            task = detach(self._post(to.address, message))
             self._replies.add(task)
             task.add_done_callback(self._replies.discard)
         return _ACCEPTED

@@ -7,7 +7,6 @@ from typing import Any
 
 import msgspec
 
-from ...core.events.feed import Mirror
 from ...core.events.subscription import Subscription
 from ...core.model.faults import (
     Fault,
@@ -17,9 +16,9 @@ from ...core.model.faults import (
     Unreachable,
 )
 from ...core.model.generic import WatchOptions
-from ...core.model.shapes import JSON
 from ...core.node.node import Node
 from ...core.service.contract import ServiceType
+from ..replies import ServiceMirror
 from .channel import Channel
 from .frames import POLL_SECONDS, Action, Answer, Events, Following, Request
 from .peer import Peer
@@ -32,23 +31,6 @@ _ids = itertools.count(1)
 Position = tuple[str, int]  # an epoch and a revision
 
 
-class _Mirror(Mirror):
-    __slots__ = ()
-
-    def __init__(self, node: Node, name: str, kind: ServiceType | None) -> None:
-        if kind is None:
-            super().__init__(name, JSON, node.clock)
-        else:
-            super().__init__(
-                name,
-                kind.state,
-                node.clock,
-                lambda path: node.env.xpath(kind, path),
-                kind.typed_body,
-            )
-        self.queue_length = node.limits.queue_length
-
-
 class Stream:
     """A new subscriber is held back until the mirror has every revision that replies reported.
 
@@ -57,16 +39,17 @@ class Stream:
 
     def __init__(self, node: Node, peer: Peer, service: str, closed: Callable[[], object]) -> None:
         self._node, self._peer, self._service, self._closed = node, peer, service, closed
-        self._mirrors: dict[ServiceType | None, _Mirror] = {}
+        self._mirrors: dict[ServiceType | None, ServiceMirror] = {}
         self._subscriptions: set[Subscription] = set()
         self._following = Following()
         self._at: Position | None = None  # of the last event taken
         self._reported: Position | None = None  # the latest in any reply
-        self._held: dict[Subscription, tuple[_Mirror, Position | None]] = {}
+        self._held: dict[Subscription, Position | None] = {}  # and what each waits for
         self._task: asyncio.Task[None] | None = None
 
     def subscribe(self, name: str, kind: ServiceType | None, options: WatchOptions) -> Subscription:
-        mirror = self._mirrors.get(kind) or _Mirror(self._node, name, kind)
+        most = self._node.limits.queue_length
+        mirror = self._mirrors.get(kind) or ServiceMirror(name, kind, self._node, most)
         try:
             subscription = Subscription(mirror, options)
         except Fault:
@@ -75,7 +58,7 @@ class Stream:
             raise
         self._subscriptions.add(subscription)
         subscription.on_end.append(lambda: self._unsubscribed(subscription))
-        self._held[subscription] = mirror, self._reported
+        self._held[subscription] = self._reported
         if kind not in self._mirrors:
             self._mirrors[kind] = mirror
             self._restart()
@@ -150,7 +133,7 @@ class Stream:
     def _hold_until(self, at: Position | None) -> None:
         """Set what held subscribers wait for, since a break voids the revisions before it."""
         self._reported = at
-        self._held = {held: (mirror, at) for held, (mirror, _) in self._held.items()}
+        self._held = dict.fromkeys(self._held, at)
 
     def _apply(self, document: dict[str, Any], epoch: str) -> bool:
         at = epoch, document["revision"]
@@ -168,7 +151,7 @@ class Stream:
         at = self._at
         if at is None or self._following.catching_up:
             return
-        for subscription, (_, needed) in list(self._held.items()):
+        for subscription, needed in list(self._held.items()):
             if needed is None or (at[0] == needed[0] and at[1] >= needed[1]):
                 self._held.pop(subscription, None)
                 subscription.start()
