@@ -16,6 +16,7 @@ import trustme
 from aiohttp import web
 
 from dssp.access import Access
+from dssp.core.model.limits import Limits
 from dssp.transport.http.connections import Connections
 from tests.support.link import free_port
 from tests.support.web import PATIENCE
@@ -104,7 +105,7 @@ async def test_a_subclass_of_the_request_handler_serves_and_is_the_requests_prot
 
 async def test_our_subclass_overrides_only_the_names_that_it_means_to():
     """http/connections."""
-    ours = Connections(ok, Access(), limit=1, idle=1, patience=1)()
+    ours = Connections(ok, Access(), Limits(connections=1, idle_seconds=1, slow_seconds=1))()
     theirs = web.Server(ok)()
     names = {*vars(ours), *vars(type(ours)), "_socket"} - set(getattr(theirs, "__dict__", ()))
     shared = {name for name in names & set(dir(theirs)) if not name.startswith("__")}

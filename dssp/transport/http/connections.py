@@ -1,7 +1,5 @@
 """Open connections: how many there may be, and how long a silent one may stay."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import sys
@@ -13,7 +11,8 @@ from typing import Any, cast
 
 from aiohttp import web
 
-from ...access import Access
+from ...access import Access, Caller
+from ...core.model.limits import Limits
 
 log = logging.getLogger("dssp.http")
 
@@ -35,7 +34,7 @@ class Connection(web.RequestHandler):
     Little of this class of aiohttp's is documented: tests/http/test_aiohttp.py pins what we use.
     """
 
-    def __init__(self, pool: Connections, **options: Any) -> None:
+    def __init__(self, pool: "Connections", **options: Any) -> None:
         super().__init__(pool.server, **options)
         self.address = ""
         self.certificate: dict[str, Any] | None = None
@@ -103,18 +102,20 @@ class Connection(web.RequestHandler):
             stream.cancel()
 
     @contextmanager
-    def streaming(self) -> Iterator[None]:
-        """Cancel the current task if the client leaves.
+    def streaming(self, caller: Caller) -> Iterator[None]:
+        """Cancel the current task if the client leaves, or loses its credentials.
 
         Other requests run to their end, so that hanging up never interrupts a write.
         """
         if self.transport is None:
             raise ConnectionResetError
         self._stream = asyncio.current_task()
+        undo = caller.on_revoke(self.abort)
         try:
             yield
         finally:
             self._stream = None
+            undo()
 
     def overdue(self, now: float, patience: float) -> bool:
         """Whether the client has gone `patience` seconds without sending or reading its part."""
@@ -135,14 +136,11 @@ class Connections:
     regular ones only once its client is authenticated, so strangers can keep nobody out.
     """
 
-    def __init__(
-        self, handler: Handler, access: Access, *, limit: int, idle: float, patience: float
-    ) -> None:
+    def __init__(self, handler: Handler, access: Access, limits: Limits) -> None:
         self.server = web.Server(handler)
-        self.limit = min(limit, _descriptors_available())
+        self.limit = min(limits.connections, _descriptors_available())
         self._access = access
-        self._idle = idle
-        self._patience = patience
+        self._limits = limits
         self._loop = asyncio.get_running_loop()
         self._regular: set[Connection] = set()
         self._spare: OrderedDict[Connection, None] = OrderedDict()  # the first gives way first
@@ -152,7 +150,7 @@ class Connections:
         return Connection(
             self,
             loop=self._loop,
-            keepalive_timeout=self._idle,
+            keepalive_timeout=self._limits.idle_seconds,
             access_log=None,
             # A compressed body could be far larger than its length says.
             auto_decompress=False,
@@ -193,12 +191,12 @@ class Connections:
     def _plan_sweep(self) -> None:
         # One timer for all, and none without connections: requests pay nothing for it.
         if self._timer is None and (self._regular or self._spare):
-            self._timer = self._loop.call_later(self._patience / 4, self._sweep)
+            self._timer = self._loop.call_later(self._limits.slow_seconds / 4, self._sweep)
 
     def _sweep(self) -> None:
         now = time.monotonic()
         for connection in (*self._regular, *self._spare):
-            if connection.overdue(now, self._patience):
+            if connection.overdue(now, self._limits.slow_seconds):
                 log.debug("Closing the stalled connection of %s", connection.address)
                 connection.abort()
         self._timer = None

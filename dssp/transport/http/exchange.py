@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -110,15 +109,8 @@ class Exchange:
             response.headers.update(cors_headers(self.origin))
         await response.prepare(self.request)
 
-    @contextlib.contextmanager
-    def streaming(self) -> Iterator[None]:
-        """A block that ends if the client leaves, or loses its credentials."""
-        undo = self.caller.on_revoke(self.connection.abort)
-        try:
-            with self.connection.streaming():
-                yield
-        finally:
-            undo()
+    def streaming(self) -> contextlib.AbstractContextManager[None]:
+        return self.connection.streaming(self.caller)
 
 
 def _seconds(text: str) -> float:

@@ -14,17 +14,9 @@ from ...core.model.faults import InvalidValue
 from ...core.model.generic import Created, Lookup, Named, Request, ServiceInfo, Subscribed
 from ...core.service.contract import Operation
 from ...core.service.endpoint import known_operation
-from . import media
+from . import media, problems
 from .exchange import Exchange, read_body, respond
-from .problems import (
-    ACCEPT_PATCH,
-    JSON_PATCH,
-    MERGE_PATCH,
-    BadParameter,
-    MethodNotAllowed,
-    UnsupportedMediaType,
-    UnsupportedPatch,
-)
+from .problems import BadParameter, MethodNotAllowed, UnsupportedMediaType, UnsupportedPatch
 from .query import load_query
 
 
@@ -41,11 +33,10 @@ async def serve(exchange: Exchange, message: str) -> web.StreamResponse:
             body = _patch_fields(body, exchange.node.limits.depth)
         return await _send(exchange, Named(message, body))
     operation = _operation(exchange, message)
-    allowed = "GET, HEAD, POST, OPTIONS" if operation and operation.verb.safe else "POST, OPTIONS"
-    if request.method == "OPTIONS":
-        return web.Response(status=204, headers={hdrs.ALLOW: allowed})
-    if request.method not in ("GET", "HEAD") or not (operation and operation.verb.safe):
-        raise MethodNotAllowed(request.method, request.path, allowed)
+    if not (operation and operation.verb.safe):
+        return await options(request, "POST, OPTIONS")
+    if request.method not in ("GET", "HEAD"):
+        return await options(request, "GET, HEAD, POST, OPTIONS")
     if is_media(operation):
         return await media.serve(exchange, operation)
     return await _send(exchange, load_query(request.query, operation.request))
@@ -81,12 +72,18 @@ async def write(exchange: Exchange) -> web.StreamResponse:
             f"POST /{exchange.name} takes application/soap+xml. "
             f"Send JSON to /{exchange.name}:MESSAGE, or use PUT or PATCH"
         )
-    headers = {"Allow": "GET, HEAD, POST, PUT, OPTIONS"}
-    if kind is None or kind.writable:
-        headers = {"Allow": "GET, HEAD, POST, PUT, PATCH, OPTIONS", "Accept-Patch": ACCEPT_PATCH}
+    if kind is not None and not kind.writable:
+        return await options(request, "GET, HEAD, POST, PUT, OPTIONS")
+    response = await options(request, "GET, HEAD, POST, PUT, PATCH, OPTIONS")
+    response.headers["Accept-Patch"] = problems.ACCEPT_PATCH
+    return response
+
+
+async def options(request: web.BaseRequest, allowed: str) -> web.StreamResponse:
+    """Answer OPTIONS, and refuse any other method that is left."""
     if request.method != "OPTIONS":
-        raise MethodNotAllowed(request.method, request.path, headers["Allow"])
-    return web.Response(status=204, headers=headers)
+        raise MethodNotAllowed(request.method, request.path, allowed)
+    return web.Response(status=204, headers={hdrs.ALLOW: allowed})
 
 
 def _refuse_query(request: web.BaseRequest) -> None:
@@ -118,11 +115,11 @@ async def _replacement(exchange: Exchange) -> Named:
 
 async def _patch(exchange: Exchange) -> Named:
     content_type = exchange.request.content_type
-    if content_type == JSON_PATCH:
+    if content_type == problems.JSON_PATCH:
         return Named("Patch", {"operations": await exchange.json()})
-    if content_type == MERGE_PATCH:
+    if content_type == problems.MERGE_PATCH:
         return Named("MergePatch", {"patch": await exchange.json()})
-    raise UnsupportedPatch(f"PATCH takes the Content-Type {JSON_PATCH} or {MERGE_PATCH}")
+    raise UnsupportedPatch
 
 
 async def _send(exchange: Exchange, message: Request) -> web.Response:

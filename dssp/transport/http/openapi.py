@@ -1,6 +1,6 @@
 """An OpenAPI 3.1 description of the services that a node has now."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -121,15 +121,10 @@ def _message(kind: ServiceType, operation: Operation, schemas: Schemas) -> Objec
     return item
 
 
-def _get(reply: Object, parameters: list[Object] | None = None) -> Object:
+def _get(reply: Object, parameters: Sequence[Object] = ()) -> Object:
     responses = {"200": reply, **_FAULT}
-    return {
-        "get": {
-            "summary": reply["description"],
-            "parameters": parameters or [],
-            "responses": responses,
-        }
-    }
+    get = {"summary": reply["description"], "parameters": parameters, "responses": responses}
+    return {"get": get}
 
 
 def _write(summary: str, bodies: Mapping[str, Any], responses: Object) -> Object:

@@ -4,14 +4,8 @@ import math
 from http import HTTPStatus
 from typing import Any
 
-from ...core.model.faults import (
-    ActionNotSupported,
-    Fault,
-    InsufficientResources,
-    InvalidValue,
-    MessageNotSupported,
-    Unauthorized,
-)
+from ...core.model import faults
+from ...core.model.faults import Fault
 
 CONTENT_TYPE = "application/problem+json"
 JSON_PATCH = "application/json-patch+json"
@@ -19,7 +13,7 @@ MERGE_PATCH = "application/merge-patch+json"
 ACCEPT_PATCH = f"{JSON_PATCH}, {MERGE_PATCH}"
 
 
-class BadParameter(InvalidValue):
+class BadParameter(faults.InvalidValue):
     """A query parameter or a header that cannot be used."""
 
     def __init__(self, parameter: str, detail: str) -> None:
@@ -30,7 +24,7 @@ class BadParameter(InvalidValue):
         return {**super().to_json(), "parameter": self.parameter}
 
 
-class MethodNotAllowed(ActionNotSupported):
+class MethodNotAllowed(faults.ActionNotSupported):
     status = 405
 
     def __init__(self, method: str, target: str, allowed: str) -> None:
@@ -42,16 +36,22 @@ class NotAcceptable(Fault):
     status = 406
 
 
-class TooSlow(InsufficientResources):
+class TooSlow(faults.InsufficientResources):
     status = 408
 
 
-class UnsupportedMediaType(MessageNotSupported):
+class UnsupportedMediaType(faults.MessageNotSupported):
     status = 415
 
 
 class UnsupportedPatch(UnsupportedMediaType):
-    pass
+    def __init__(self) -> None:
+        super().__init__(f"PATCH takes the Content-Type {JSON_PATCH} or {MERGE_PATCH}")
+
+
+def unexpected() -> Fault:
+    """What a client is told of an exception that is not a fault."""
+    return faults.ServiceFailed("the node failed; its log says why")
 
 
 def problem(fault: Fault) -> dict[str, Any]:
@@ -66,12 +66,12 @@ def problem(fault: Fault) -> dict[str, Any]:
 
 def advice(fault: Fault) -> dict[str, str]:
     """The headers that tell a client what to do about a fault."""
-    if isinstance(fault, Unauthorized):
+    if isinstance(fault, faults.Unauthorized):
         return {"WWW-Authenticate": 'Bearer realm="dssp"'}
     if isinstance(fault, MethodNotAllowed):
         return {"Allow": fault.allowed}
     if isinstance(fault, UnsupportedPatch):
         return {"Accept-Patch": ACCEPT_PATCH}
-    if isinstance(fault, InsufficientResources) or fault.retry_after is not None:
+    if isinstance(fault, faults.InsufficientResources) or fault.retry_after is not None:
         return {"Retry-After": str(math.ceil(fault.retry_after or 1))}
     return {}

@@ -10,13 +10,7 @@ from aiohttp import hdrs, web
 from ... import console
 from ...access import Access, Caller
 from ...codec import json
-from ...core.model.faults import (
-    Fault,
-    Forbidden,
-    InsufficientResources,
-    ServiceFailed,
-    Unauthorized,
-)
+from ...core.model.faults import Fault, Forbidden, InsufficientResources, Unauthorized
 from ...core.node.node import Node
 from .. import soap
 from ..stamps import CLOCK, STAMP, clock_header
@@ -25,7 +19,6 @@ from .connections import Connection
 from .exchange import XML, Exchange, read_body, respond
 from .origins import PREFLIGHT, Origins, cors_headers
 from .prepared import Head, respond_ok
-from .problems import MethodNotAllowed
 from .sessions import SESSION_PATH, Sessions, bearer_token
 
 log = logging.getLogger("dssp.http")
@@ -82,7 +75,7 @@ class Router:
             log.exception("%s %r failed", request.method, request.path)
             if request.writer.output_size:
                 connection.abort()
-            response = self._refusal(request, ServiceFailed("the node failed; its log says why"))
+            response = self._refusal(request, problems.unexpected())
         if origin is not None and not response.prepared:
             response.headers.update(cors_headers(origin))
         if STAMP in request.headers and not response.prepared:
@@ -117,18 +110,19 @@ class Router:
     def _route(
         self, request: web.BaseRequest, connection: Connection, origin: str | None
     ) -> Awaitable[web.StreamResponse]:
-        path, method = request.path, request.method
+        path, reads = request.path, request.method in ("GET", "HEAD")
         if public := self._public(request, connection, origin):
             return public
         name, colon, suffix = path[1:].partition(":")
         caller = self._identify(request, connection, origin)
         exchange = Exchange(self._node, request, connection, caller, origin, name.rstrip("/"))
         if view := self._node_views.get(path) or _SERVICE_VIEWS.get(suffix):
-            return view(exchange) if method in ("GET", "HEAD") else _only_read(request)
+            return view(exchange) if reads else messages.options(request, _READ_METHODS)
         if colon:
             return messages.serve(exchange, suffix)
-        if method in ("GET", "HEAD"):
-            return self._wsdl(exchange) if _wants_wsdl(request) else states.read(exchange)
+        if reads:
+            wants_wsdl = request.rel_url.raw_query_string.lower() in ("wsdl", "wsdl=")
+            return self._wsdl(exchange) if wants_wsdl else states.read(exchange)
         return self._post_soap(exchange) if _is_soap(request) else messages.write(exchange)
 
     def _public(
@@ -143,7 +137,7 @@ class Router:
         if path != "/health" and not path.startswith(console.ASSET_PREFIX):
             return None
         if request.method not in ("GET", "HEAD"):
-            return _only_read(request)
+            return messages.options(request, _READ_METHODS)
         return reports.health(self._node) if path == "/health" else pages.asset(request)
 
     async def _wsdl(self, exchange: Exchange) -> web.StreamResponse:
@@ -173,10 +167,6 @@ class Router:
         return response
 
 
-def _wants_wsdl(request: web.BaseRequest) -> bool:
-    return request.rel_url.raw_query_string.lower() in ("wsdl", "wsdl=")
-
-
 def _is_soap(request: web.BaseRequest) -> bool:
     content_type = request.headers.get(hdrs.CONTENT_TYPE, "")
     return request.method == "POST" and content_type.lower().startswith(_SOAP_TYPES)
@@ -197,9 +187,3 @@ def _soap_response(status: int, body: bytes, fault: Fault | None) -> web.Respons
 
 async def _preflight() -> web.StreamResponse:
     return web.Response(status=204, headers=PREFLIGHT)
-
-
-async def _only_read(request: web.BaseRequest) -> web.StreamResponse:
-    if request.method != "OPTIONS":
-        raise MethodNotAllowed(request.method, request.path, _READ_METHODS)
-    return web.Response(status=204, headers={hdrs.ALLOW: _READ_METHODS})

@@ -63,21 +63,14 @@ async def serve(
         host = hosts[0] if hosts else "::1" if ":" in address else "127.0.0.1"
     url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"
     node.serve_at(url)
-    limits = node.limits
     router = Router(node, access, trusted)
-    connections = Connections(
-        router.handle,
-        access,
-        limit=limits.connections,
-        idle=limits.idle_seconds,
-        patience=limits.slow_seconds,
-    )
+    connections = Connections(router.handle, access, node.limits)
     listener = await node.loop.create_server(
         connections,
         sock=bound,
         backlog=_BACKLOG,
         ssl=tls,
-        ssl_handshake_timeout=limits.slow_seconds if tls else None,
+        ssl_handshake_timeout=node.limits.slow_seconds if tls else None,
     )
     return Server(url, listener, connections, router)
 

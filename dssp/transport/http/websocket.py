@@ -15,14 +15,7 @@ from ...codec import json
 from ...core.model.call import Call, Stamp
 from ...core.model.clock import instant
 from ...core.model.derive import record_of
-from ...core.model.faults import (
-    Fault,
-    InsufficientResources,
-    InvalidValue,
-    Refused,
-    ServiceFailed,
-    suggest,
-)
+from ...core.model.faults import Fault, InsufficientResources, InvalidValue, Refused, suggest
 from ...core.model.generic import Named, WatchOptions
 from ...core.model.messages import Stop
 from ...core.model.state import Field, State, replace
@@ -32,7 +25,7 @@ from ..stamps import received
 from .exchange import Exchange
 from .lease import SocketLease
 from .outbox import Outbox
-from .problems import problem
+from .problems import problem, unexpected
 
 log = logging.getLogger("dssp.http")
 
@@ -205,19 +198,21 @@ class _Session:
             detail = "this connection has too many calls unanswered (limit queue_length)"
             raise InsufficientResources(detail, retry_after=1)
 
-    def _start(self, id: int, work: Coroutine[Any, Any, dict[str, Any]]) -> None:
-        self._tasks[id] = asyncio.create_task(self._answer(id, work))
+    def _start(self, id: int, work: Coroutine[Any, Any, dict[str, Any]], size: int = 0) -> None:
+        self._pending_bytes += size
+        self._tasks[id] = asyncio.create_task(self._answer(id, work, size))
 
-    async def _answer(self, id: int, work: Coroutine[Any, Any, dict[str, Any]]) -> None:
+    async def _answer(self, id: int, work: Coroutine[Any, Any, dict[str, Any]], size: int) -> None:
         try:
             answer = await work
         except Fault as fault:
             answer = {"problem": problem(fault)}
         except Exception:
             log.exception("a request on a WebSocket failed")
-            answer = {"problem": problem(ServiceFailed("the node failed; its log says why"))}
+            answer = {"problem": problem(unexpected())}
         finally:
             del self._tasks[id]
+            self._pending_bytes -= size
         self._outbox.answer({"id": id, **answer})
 
     def _call(self, frame: CallFrame, message: Named, size: int) -> None:
@@ -241,8 +236,7 @@ class _Session:
             key=frame.idempotency_key,
             stamp=self._stamp(frame.sent, frame.since),
         )
-        self._pending_bytes += size
-        self._start(frame.id, self._request(frame.service, message, call, earlier, size))
+        self._start(frame.id, self._request(frame.service, message, call, earlier), size)
         if writes:
             self._last_write[frame.service] = self._tasks[frame.id]
 
@@ -254,19 +248,13 @@ class _Session:
         return received(sent, since, owner=self._id)
 
     async def _request(
-        self,
-        service: str,
-        message: Named,
-        call: Call,
-        earlier: asyncio.Task[None] | None,
-        size: int,
+        self, service: str, message: Named, call: Call, earlier: asyncio.Task[None] | None
     ) -> dict[str, Any]:
         try:
             if earlier is not None:
                 await asyncio.wait([earlier])
             return {"result": await self._node.request(service, message, call)}
         finally:
-            self._pending_bytes -= size
             if self._last_write.get(service) is asyncio.current_task():
                 del self._last_write[service]
 
