@@ -3,33 +3,30 @@
 import asyncio
 import itertools
 from collections.abc import Callable
-from typing import Any
 
-from ...core.events.event import Event
 from ...core.events.subscription import Subscription
-from .messages import Pending
+from ...core.host.host import Host
+from .messages import Pending, SubscriptionState
+from .wire import render
 
 # Past this, events wait in the subscription, whose own overflow is a resync.
 _MOST_BYTES = 16 * 2**20
+
+Record = Callable[[int, Pending | None], None]
 
 
 class Outbox:
     """Numbers notifications from 1. `record` is told each as it enters, and None as it leaves."""
 
     def __init__(
-        self,
-        subscription: Subscription,
-        render: Callable[[Event[Any]], Pending],
-        record: Callable[[int, Pending | None], None],
-        backlog: dict[int, Pending],
-        taken: int,
+        self, subscription: Subscription, publisher: Host, state: SubscriptionState, record: Record
     ) -> None:
         self.subscription = subscription
-        self.taken = taken
-        self._render = render
+        self.taken = state.taken
+        self._publisher, self._request = publisher, state.request
         self._record = record
-        self._held = dict(sorted(backlog.items()))
-        self._bytes = sum(len(pending.body) for pending in backlog.values())
+        self._held = {int(n): state.backlog[n] for n in sorted(state.backlog, key=int)}
+        self._bytes = sum(len(pending.body) for pending in self._held.values())
         self._changed = asyncio.Event()
         subscription.on_ready = self._changed.set
 
@@ -41,7 +38,7 @@ class Outbox:
             if (event := self.subscription.take()) is None:
                 return
             self.taken += 1
-            self._held[self.taken] = pending = self._render(event)
+            self._held[self.taken] = pending = render(event, self._publisher, self._request)
             self._bytes += len(pending.body)
             self._record(self.taken, pending)
             self._changed.set()

@@ -11,15 +11,10 @@ from ...codec.soap.envelope import WSA
 from ...codec.soap.notifications import SubscriptionCheck
 from ...core.events.subscription import Subscription
 from ...core.host.host import Host
+from ...core.host.transaction import detach
 from ...core.model.call import Call
 from ...core.model.clock import Clock
-from ...core.model.faults import (
-    DuplicateSubscriber,
-    Fault,
-    InvalidValue,
-    UnknownService,
-    Unreachable,
-)
+from ...core.model.faults import DuplicateSubscriber, InvalidValue, UnknownService, Unreachable
 from ...core.model.generic import Subscribe, Subscribed, WatchOptions
 from ...core.model.state import State, replace
 from ...core.node.node import Node
@@ -116,7 +111,7 @@ class Publisher:
             return
         try:
             checked_url(subscriber)
-        except Fault as fault:
+        except InvalidValue as fault:
             raise fault.within("subscriber") from None
         if call.caller is not None:
             call.caller.check_url(subscriber)
@@ -165,6 +160,6 @@ class Publisher:
             with contextlib.suppress(UnknownService):
                 await self._node.drop(name)
 
-        task = asyncio.create_task(drop(), context=contextvars.Context())
+        task = detach(drop())
         self._retiring.add(task)
         task.add_done_callback(self._retiring.discard)

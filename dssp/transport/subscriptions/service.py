@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 from datetime import datetime
 from typing import cast
 
@@ -15,7 +14,7 @@ from .messages import Collect, Collected, Pending, Renew, Renewed, SubscriptionS
 from .outbox import Outbox
 from .publisher import Publisher, end_time
 from .push import post, push
-from .wire import render, render_notice
+from .wire import render_notice
 
 _IDLE_SECONDS = 300.0
 _SHORTEST_SLEEP = 1.0
@@ -31,9 +30,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
         self._publisher = cast(Publisher, self._node.subscribe_handler)
         self._request = request = self.state.request
         self._source, subscription = self._publisher.claim(self.name, self.state)
-        backlog = {int(number): pending for number, pending in self.state.backlog.items()}
-        renderer = functools.partial(render, publisher=self._source, request=request)
-        self._outbox = Outbox(subscription, renderer, self._record, backlog, self.state.taken)
+        self._outbox = Outbox(subscription, self._source, self.state, self._record)
         self._last_cursor = 0  # in a reply to Collect
         self._collecting = 0
         self._collected_at = self.clock.now()
