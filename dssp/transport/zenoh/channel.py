@@ -22,12 +22,11 @@ from ...core.model.clock import instant
 from ...core.model.faults import Fault, Unauthorized, Unreachable
 from ..remote_clock import RemoteClock
 from . import frames
-from .frames import Answer, Greeting, Request, Route, Stamped
+from .frames import Answer, Greeting, Reply, Request, Route, Stamped
 from .keys import Lane
 from .network import Network, on_loop
 from .proof import Secret
 
-Reply = tuple[Answer, bytes]
 _OnPart = Callable[[Answer, bytes], None]
 
 REPLY_QUERY_SECONDS = 45

@@ -1,19 +1,85 @@
 """Requests from other nodes, handed to this node's services once, and only if still in time."""
 
+import asyncio
+from collections import OrderedDict
+
 from ...access import Caller
 from ...codec import json
 from ...core.host.host import Host
 from ...core.model.call import Call, Stamp
 from ...core.model.clock import instant
-from ...core.model.faults import Fault, TooLarge
+from ...core.model.faults import Fault, TooLarge, Unreachable
 from ...core.model.generic import Named
 from ...core.model.generic import Request as Message
 from ...core.model.messages import Command, Media
 from ...core.node.node import Node
 from ..stamps import is_stop, received
-from .duplicates import Origins
-from .exchange import Outcome, faulted
-from .frames import Answer, Request
+from .exchange import faulted
+from .frames import SMALL_BYTES, Answer, Reply, Request
+
+_MOST_ORIGINS = 4096
+_MOST_OUTCOMES = 2048
+_INTERRUPTED = faulted(Fault("the request was interrupted", maybe_applied=True))
+
+
+def _unknown() -> Reply:
+    detail = "the link failed, and the answer to the first attempt is no longer known"
+    return faulted(Unreachable(detail, maybe_applied=True))
+
+
+class Origin:
+    """Recognises the retries of one calling node, so that each request is applied once.
+
+    Request numbers rise, so one that has been forgotten is still never applied again.
+    """
+
+    def __init__(self, forgotten: int) -> None:
+        self._outcomes: OrderedDict[int, Reply | list[asyncio.Future[Reply]]] = OrderedDict()
+        self._forgotten = forgotten
+
+    def begin(self, request: Request) -> asyncio.Future[Reply] | None:
+        """None for a new request, which must then `end`. For a repeat, the first one's outcome."""
+        known = self._outcomes.get(request.id)
+        if known is None and request.id > self._forgotten:
+            self._outcomes[request.id] = []
+            return None
+        future: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
+        if isinstance(known, list):
+            known.append(future)
+        else:
+            future.set_result(known or _unknown())
+        return future
+
+    def end(self, request: Request, outcome: Reply) -> None:
+        waiting = self._outcomes.pop(request.id)
+        for future in waiting if isinstance(waiting, list) else ():
+            if not future.done():
+                future.set_result(outcome)
+        self._outcomes[request.id] = outcome if len(outcome[1]) <= SMALL_BYTES else _unknown()
+        if len(self._outcomes) > _MOST_OUTCOMES:
+            oldest = next(n for n, kept in self._outcomes.items() if not isinstance(kept, list))
+            del self._outcomes[oldest]
+            self._forgotten = max(self._forgotten, oldest)
+
+
+class Origins:
+    def __init__(self) -> None:
+        self._origins: OrderedDict[tuple[str, str], Origin] = OrderedDict()
+        self._has_forgotten = False
+
+    def of(self, holder: str, request: Request) -> Origin:
+        """Kept apart by credential, so that nobody can ask for another's replies."""
+        key = holder, request.origin
+        origin = self._origins.get(key)
+        if origin is not None:
+            self._origins.move_to_end(key)
+            return origin
+        doubtful = self._has_forgotten and request.attempt
+        origin = self._origins[key] = Origin(request.id if doubtful else 0)
+        if len(self._origins) > _MOST_ORIGINS:
+            self._origins.popitem(last=False)
+            self._has_forgotten = True
+        return origin
 
 
 class Dispatcher:
@@ -22,7 +88,7 @@ class Dispatcher:
         self._origins = Origins()
         self._commands: dict[Host, tuple[str, float | None]] = {}  # from whom, and when
 
-    async def send(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Outcome:
+    async def send(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Reply:
         holder = caller.name
         if request.caller is not None:
             caller = caller.acting_for(*request.caller)
@@ -41,7 +107,7 @@ class Dispatcher:
             origin.end(request, outcome)
         return outcome
 
-    async def _apply(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Outcome:
+    async def _apply(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Reply:
         node, limits = self._node, self._node.limits
         if len(payload) > limits.body_bytes:
             raise TooLarge(f"the body is over {limits.body_bytes} bytes (limit body_bytes)")
@@ -81,9 +147,6 @@ class Dispatcher:
                 reason = f'node "{origin.partition("/")[0]}", which commanded it, is unreachable'
                 guard.halt(reason, overtake=False)
                 host.log.warning("%s stopped: %s", host.name, reason)
-
-
-_INTERRUPTED = faulted(Fault("the request was interrupted", maybe_applied=True))
 
 
 def _stamp_of(request: Request) -> Stamp:

@@ -10,15 +10,18 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+import msgspec
+
 from ...access import Caller
 from ...codec import json
 from ...core.events.event import Event
 from ...core.events.subscription import Subscription
 from ...core.model.call import Call
+from ...core.model.faults import InvalidValue
 from ...core.model.generic import WatchOptions
 from ...core.node.node import Node
 from .exchange import Exchange
-from .frames import POLL_SECONDS, Answer, Following
+from .frames import POLL_SECONDS, Answer, Following, Request
 
 _POLL_BYTES = 256 * 1024
 _REPLY_BYTES = 32 * 1024
@@ -110,19 +113,26 @@ class _Follower:
 
 
 class Followers:
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    """`check` raises if the service that a request names is not being served."""
+
+    def __init__(self, node: Node, check: Callable[[Request], object]) -> None:
+        self._node, self._check = node, check
         self._followers: dict[_Key, _Follower] = {}
         # A query travels on another link than the `unfollow` sent after it, and can arrive later.
         self._left: deque[_Key] = deque(maxlen=256)
 
-    def handle(self, exchange: Exchange, following: Following, caller: Caller) -> None:
+    def handle(self, exchange: Exchange, caller: Caller) -> None:
+        try:
+            following = msgspec.json.decode(exchange.payload or b"{}", type=Following)
+        except (ValueError, RecursionError) as error:
+            raise InvalidValue(f"the body is wrong: {error}") from None
         request = exchange.request
         key = caller.name, request.origin, request.service, following.id
         follower = self._followers.get(key)
-        if follower is not None and (
-            request.action == "unfollow"
-            or (request.action == "collect" and follower.last != following.since)
+        if follower is None:  # or else it may have last events to take, from a service that is gone
+            self._check(request)
+        elif request.action == "unfollow" or (
+            request.action == "collect" and follower.last != following.since
         ):
             follower.close()
             follower = None
@@ -137,10 +147,6 @@ class Followers:
             follower.collect(exchange, is_new=following.catching_up)
         else:
             exchange.reply(Answer(), b"")
-
-    def has(self, exchange: Exchange, following: Following, caller: Caller) -> bool:
-        request = exchange.request
-        return (caller.name, request.origin, request.service, following.id) in self._followers
 
     def close(self) -> None:
         for follower in list(self._followers.values()):

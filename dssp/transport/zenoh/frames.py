@@ -58,6 +58,9 @@ class Answer(msgspec.Struct, omit_defaults=True, gc=False):
     more: bool = False
 
 
+Reply = tuple[Answer, bytes]  # a header and its payload
+
+
 class Greeting(msgspec.Struct):
     """The reply to "hello", which anyone may ask."""
 

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import json
 import logging
+import queue
 import re
 import threading
 import time
@@ -23,11 +24,11 @@ from ...access import Access
 from .admission import access_control, check_exposure
 from .frames import Route
 from .keys import Keys, Lane
-from .sender import Sender
 from .settings import FleetError, Links, configuration
 
 log = logging.getLogger("dssp.fleet")
 
+_IDLE_SECONDS = 30.0
 _REDIAL_SECONDS = 0.3
 _RUST_PLACE = re.compile(r"\.? at /\S+\.rs:\d+\.?")
 
@@ -45,12 +46,52 @@ def on_loop(
     return Callback(functools.partial(soon, function), drop, indirect=False)
 
 
+class _Sender:
+    """Runs in order the sends that may wait on a slow link. Its thread ends when it is idle."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+
+    def submit(self, job: Callable[[], object]) -> None:
+        with self._lock:
+            self._jobs.put(job)
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._work, name=self._name, daemon=True)
+                self._thread.start()
+
+    def finish(self) -> threading.Thread | None:
+        """Tell the thread to end as soon as it has no more work, and return it."""
+        with self._lock:
+            self._jobs.put(None)
+            return self._thread
+
+    def _work(self) -> None:
+        while True:
+            try:
+                job = self._jobs.get(timeout=_IDLE_SECONDS)
+            except queue.Empty:
+                job = None
+            if job is None:
+                with self._lock:
+                    if self._jobs.empty():
+                        self._thread = None
+                        return
+                continue
+            try:
+                job()
+            except Exception:
+                log.exception("%s: a send failed", self._name)
+
+
 class Network:
     def __init__(self, keys: Keys, node: str, run: str, links: Links, access: Access) -> None:
         check_exposure(links, access)
         self.keys, self.node, self.run, self.links, self.access = keys, node, run, links, access
         self.sessions: dict[Lane, zenoh.Session] = {}
-        self._senders: dict[tuple[str, str], Sender] = {}
+        self._senders: dict[tuple[str, str], _Sender] = {}
         self._waiting_calls = 0
         self._started = time.monotonic()
         self._dialling: asyncio.Task[None] | None = None
@@ -119,7 +160,7 @@ class Network:
         key = ("calls" if is_call else route, node)
         sender = self._senders.get(key)
         if sender is None:
-            sender = self._senders[key] = Sender(f"{key[0]} to {node or 'clients'}")
+            sender = self._senders[key] = _Sender(f"{key[0]} to {node or 'clients'}")
         self._waiting_calls += is_call
         sender.submit(functools.partial(self._send, job, is_call, asyncio.get_running_loop()))
 
@@ -143,7 +184,7 @@ class Network:
             await self._dialling  # cancelled, it would leak the session that its thread is opening
         await asyncio.to_thread(self._close, list(self._senders.values()))
 
-    def _close(self, senders: list[Sender]) -> None:
+    def _close(self, senders: list[_Sender]) -> None:
         _join([sender.finish() for sender in senders], 0.2)  # the last replies and events
         # Closing drops the callbacks at once, then waits for any attempt to connect to time out.
         closing = [

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from ...core.model.faults import Fault, Unreachable
 from ...core.safety.safety import Safety
-from .channel import REPLY_QUERY_SECONDS, Channel, Lost, Reply
-from .frames import Request
+from .channel import REPLY_QUERY_SECONDS, Channel, Lost
+from .frames import Reply, Request
 from .network import Network
 
 log = logging.getLogger("dssp.fleet")

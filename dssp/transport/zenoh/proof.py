@@ -7,6 +7,7 @@ import hashlib
 import hmac
 from collections.abc import Iterable
 
+PROOF_SECONDS = 60.0  # how long after it was sent a proof is taken
 _HINT_BYTES = 8
 
 
@@ -65,17 +66,16 @@ class Secret:
 
 
 class Seen:
-    """The proofs of the last `window` seconds or more. Anything older is refused by its time."""
+    """The proofs of the last `PROOF_SECONDS` or more. Anything older is refused by its time."""
 
-    def __init__(self, window: float) -> None:
-        self._window = window
+    def __init__(self) -> None:
         self._rotated = float("-inf")
         self._recent: set[bytes] = set()
         self._older: set[bytes] = set()
 
     def add(self, proof: bytes, now: float) -> bool:
         """Remember a proof, and say whether it is new."""
-        if now - self._rotated > self._window:
+        if now - self._rotated > PROOF_SECONDS + 1:
             self._older, self._recent, self._rotated = self._recent, set(), now
         mark = bytes.fromhex(proof.decode())[-12:]  # hex has many spellings of the same bytes
         if mark in self._recent or mark in self._older:

@@ -10,15 +10,7 @@ import zenoh
 
 from ...access import Caller
 from ...core.host.host import Host
-from ...core.model.clock import instant
-from ...core.model.faults import (
-    Fault,
-    InvalidValue,
-    Refused,
-    ServiceFailed,
-    Unauthorized,
-    Unreachable,
-)
+from ...core.model.faults import Fault, Refused, ServiceFailed, Unauthorized, Unreachable
 from ...core.node.node import Node
 from ..remote_clock import clock_id
 from . import frames
@@ -26,15 +18,12 @@ from .admission import identify_unsigned
 from .dispatch import Dispatcher
 from .exchange import Exchange, faulted
 from .followers import Followers
-from .frames import Answer, Following, Greeting, Request
+from .frames import Answer, Greeting, Request
 from .keys import certificate_in
 from .network import Network
-from .proof import Secret, Seen
+from .proof import Seen
 
 log = logging.getLogger("dssp.fleet")
-
-_PROOF_SECONDS = 60.0
-_HEADER_BYTES = 64 * 1024
 
 
 class Server:
@@ -45,32 +34,28 @@ class Server:
         self.expected: set[str] = set()  # the services that this node is about to start
         self.on_estop: Callable[[str, bytes, Caller], Awaitable[None]] | None = None
         self._node, self._network, self._access = node, network, network.access
-        self._dispatcher, self._followers = Dispatcher(node), Followers(node)
+        self._dispatcher, self._followers = Dispatcher(node), Followers(node, self._host)
         self._is_duplicate = is_duplicate
-        self._seen = Seen(_PROOF_SECONDS + 1)
+        self._seen = Seen()
         # By origin and caller. `channel` explains them.
         self._reply_queries: dict[tuple[str, str], tuple[zenoh.Query, Caller]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def receive(self, message: zenoh.Query | zenoh.Sample) -> None:
-        exchange = Exchange(self._network, message if isinstance(message, zenoh.Query) else None)
-        attachment, body = message.attachment, message.payload
-        header, _, proof = (b"" if attachment is None else attachment.to_bytes()).partition(b"\n")
-        payload = b"" if body is None else body.to_bytes()
+        exchange = Exchange(self._network, message)
         try:
-            request = exchange.request = _read(header)
-            exchange.node = self.present.get(request.origin, "")
-            if proof:
-                self._verify(exchange, proof, header, payload)
+            request = exchange.read(self.present)
+            if exchange.proof:
+                exchange.verify(self._seen)
             if request.action == "hello":
-                exchange.reply(Answer(), self._greeting(request, payload))
+                exchange.reply(Answer(), self._greeting(request, exchange.payload))
                 return
             caller = self._identify(exchange, message)
             key = request.origin, caller.name
             if exchange.query is None and (opened := self._reply_queries.get(key)):
                 exchange.use(opened[0])
             if exchange.query is not None:  # or else its sender hears that the reply query ended
-                self._serve(exchange, exchange.query, payload, caller)
+                self._serve(exchange, exchange.query, caller)
         except Fault as fault:
             if exchange.query is None and isinstance(fault, Unauthorized):
                 self._use_revoked_query(exchange)
@@ -82,38 +67,21 @@ class Server:
             if origin == exchange.request.origin and holder.revoked:
                 exchange.use(query)
 
-    def _serve(
-        self, exchange: Exchange, query: zenoh.Query, payload: bytes, caller: Caller
-    ) -> None:
-        request, exchange.trusted = exchange.request, True
+    def _serve(self, exchange: Exchange, query: zenoh.Query, caller: Caller) -> None:
+        exchange.accept()
+        request = exchange.request
         if request.action == "send":
-            self._spawn(self._send(exchange, self._host(request), payload, caller))
+            self._spawn(self._send(exchange, self._host(request), caller))
         elif request.action == "estop":
-            self._spawn(self._estop(exchange, payload, caller))
+            self._spawn(self._estop(exchange, caller))
         elif request.action != "line":
-            self._follow(exchange, payload, caller)
+            self._followers.handle(exchange, caller)
         elif exchange.node:
             exchange.use(query)
             exchange.reply(Answer(), b"")
             self._reply_queries[request.origin, caller.name] = query, caller
         else:
             raise Refused("only a node has a reply query")
-
-    def _verify(self, exchange: Exchange, proof: bytes, header: bytes, payload: bytes) -> None:
-        request, now = exchange.request, instant()
-        secret = Secret.recover(proof, header, payload, self._access.digests())
-        if secret is None:
-            refusal = Unauthorized("this node does not know that token")
-            raise self._access.refuse(refusal, None, None)
-        exchange.secret, exchange.proof = secret, proof
-        if request.action == "hello":
-            return
-        if request.run != self._network.run or request.sent is None:
-            raise InvalidValue('a proof must cover "run" and "sent", which "hello" tells')
-        if not now - _PROOF_SECONDS < request.sent <= now + 1:
-            raise Refused("the request reached this node after its time, and was not applied")
-        if not self._seen.add(proof, now):
-            raise self._access.refuse(Unauthorized("that proof has been used before"), None, None)
 
     def _identify(self, exchange: Exchange, message: zenoh.Query | zenoh.Sample) -> Caller:
         access = self._access
@@ -148,9 +116,9 @@ class Server:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
-    async def _send(self, exchange: Exchange, host: Host, payload: bytes, caller: Caller) -> None:
+    async def _send(self, exchange: Exchange, host: Host, caller: Caller) -> None:
         try:
-            outcome = await self._dispatcher.send(host, exchange.request, payload, caller)
+            outcome = await self._dispatcher.send(host, exchange.request, exchange.payload, caller)
         except Fault as fault:
             outcome = faulted(fault)
         except Exception as error:
@@ -158,25 +126,14 @@ class Server:
             outcome = faulted(ServiceFailed(f"{type(error).__name__}: {error}", maybe_applied=True))
         exchange.reply(*outcome)
 
-    async def _estop(self, exchange: Exchange, payload: bytes, caller: Caller) -> None:
+    async def _estop(self, exchange: Exchange, caller: Caller) -> None:
+        sender = exchange.request.origin.partition("/")[0]
         try:
             if self.on_estop is not None:
-                await self.on_estop(exchange.request.origin.partition("/")[0], payload, caller)
+                await self.on_estop(sender, exchange.payload, caller)
+            exchange.reply(Answer(), b"")
         except Fault as fault:
             exchange.reply(*faulted(fault))
-        else:
-            exchange.reply(Answer(), b"")
-
-    def _follow(self, exchange: Exchange, payload: bytes, caller: Caller) -> None:
-        try:
-            following = msgspec.json.decode(payload or b"{}", type=Following)
-        except (ValueError, RecursionError) as error:
-            raise InvalidValue(f"the body is wrong: {error}") from None
-        if exchange.request.action == "collect":
-            exchange.request.route = "events"
-        if not self._followers.has(exchange, following, caller):  # or it has last events to take
-            self._host(exchange.request)
-        self._followers.handle(exchange, following, caller)
 
     def appeared(self, node: str, run: str) -> None:
         self.present[f"{node}/{run}"] = node
@@ -193,13 +150,3 @@ class Server:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-
-
-def _read(header: bytes) -> Request:
-    if len(header) > _HEADER_BYTES:
-        raise InvalidValue(f"the attachment is over {_HEADER_BYTES} bytes")
-    try:
-        return frames.decode_request(header)
-    except (ValueError, RecursionError) as error:
-        example = '{"service": "drive", "message": "Get"}'
-        raise InvalidValue(f"the attachment must be JSON such as {example}: {error}") from None

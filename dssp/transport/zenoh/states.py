@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import zenoh
@@ -108,7 +107,7 @@ class States:
 
     def _answer(self, query: zenoh.Query) -> None:
         network, wanted = self._network, query.key_expr
-        replies: list[Callable[[], object]] = []
+        later = functools.partial(network.send_later, "bulk", "")
         try:
             caller = identify_unsigned(network.links, network.access)
             for host in self._candidates(str(wanted)):
@@ -117,12 +116,11 @@ class States:
                     self._node.authorize(caller, host.name, "GET", "Get")
                     state, revision = json.encode_state(host.feed), host.feed.id
                     reply = functools.partial(query.reply, key, state, encoding=_JSON)
-                    replies.append(functools.partial(reply, attachment=revision))
+                    later(functools.partial(reply, attachment=revision))
         except Fault as fault:
             problem = json.encode(fault.to_json())
-            replies.append(functools.partial(query.reply_err, problem, encoding=_JSON))
-        for job in (*replies, query.drop):
-            network.send_later("bulk", "", job)
+            later(functools.partial(query.reply_err, problem, encoding=_JSON))
+        later(query.drop)
 
     def _candidates(self, key: str) -> list[Host]:
         if "*" in key:
