@@ -95,7 +95,8 @@ async def test_a_normally_closed_switch_reads_as_pressed_when_its_wire_breaks(de
 async def test_setting_up_a_second_switch_shows_no_false_press(firmata):
     sensors = [{"hardware_identifier": pin} for pin in (2, 3, 4)]
     async with start(firmata.parts("bumper", sensors=sensors)) as bench:
-        assert bench._node.hosts["it"].revision == 1, "only the first report, which ends the wait"
+        revision = bench._node.hosts["it"].revisions.revision
+        assert revision == 1, "only the first report, which ends the wait"
         state = await bench["it"].get()
         assert healthy(state) and not any(sensor.pressed for sensor in state.sensors)
 
