@@ -7,7 +7,7 @@ from dssp import Field
 
 from ..link.serial_line import SerialLine
 from ..link.services import BaudRate, SerialOwner
-from ..servobus.bus import ServoBus
+from ..servobus.bus import SdkPort, ServoBus
 from ..servobus.services import BusJoint, BusMotor, BusState, OnBus
 from .table import Dynamixel
 
@@ -40,9 +40,8 @@ class DynamixelBus(SerialOwner):
         import dynamixel_sdk as sdk
 
         state = self.state
-        line = SerialLine(state.port, state.baud_rate)
-        packets = sdk.PacketHandler(2.0)
-        return ServoBus(sdk, packets, line, state.timeout, state.poll_period, state.watchdog)
+        port = SdkPort(SerialLine(state.port, state.baud_rate), state.timeout)
+        return ServoBus(sdk, sdk.PacketHandler(2.0), port, state.poll_period, state.watchdog)
 
 
 class _OnDynamixelBus(OnBus):

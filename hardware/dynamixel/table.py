@@ -8,7 +8,7 @@ import struct
 from contextlib import suppress
 
 from ..link.driver import ChannelError
-from ..servobus.bus import Register, ServoBus
+from ..servobus.bus import Read, Register, ServoBus
 from ..servobus.channels import Servo
 
 MODEL_NUMBER = Register(0, 2)
@@ -72,11 +72,8 @@ class Dynamixel(Servo):
         if not torque:
             raise ChannelError(f"servo {self.id} lost its torque. Check its power supply")
 
-    def sample(self, bus: ServoBus) -> int:
-        return int.from_bytes(bus.sample(self.id, PRESENT_POSITION), "little", signed=True)
-
-    def position(self, bus: ServoBus) -> int:
-        return int.from_bytes(bus.read(self.id, PRESENT_POSITION), "little", signed=True)
+    def position(self, read: Read) -> int:
+        return int.from_bytes(read(self.id, PRESENT_POSITION), "little", signed=True)
 
     def move(self, bus: ServoBus, position: int, speed: float) -> None:
         profile = min(_FASTEST_PROFILE, max(1, int(speed / _VELOCITY_UNIT)))  # 0 is unlimited.

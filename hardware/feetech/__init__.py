@@ -4,7 +4,7 @@ import dssp
 
 from ..link.serial_line import SerialLine
 from ..link.services import BaudRate, SerialOwner
-from ..servobus.bus import ServoBus
+from ..servobus.bus import SdkPort, ServoBus
 from ..servobus.services import BusJoint, BusMotor, BusState, OnBus
 from .table import Feetech
 
@@ -31,9 +31,8 @@ class FeetechBus(SerialOwner):
         import scservo_sdk as sdk
 
         state = self.state
-        line = SerialLine(state.port, state.baud_rate)
-        packets = sdk.PacketHandler(_LITTLE_ENDIAN)
-        return ServoBus(sdk, packets, line, state.timeout, state.poll_period)
+        port = SdkPort(SerialLine(state.port, state.baud_rate), state.timeout)
+        return ServoBus(sdk, sdk.PacketHandler(_LITTLE_ENDIAN), port, state.poll_period)
 
 
 class _OnFeetechBus(OnBus):

@@ -3,7 +3,7 @@
 import struct
 
 from ..link.driver import ChannelError
-from ..servobus.bus import Register, ServoBus
+from ..servobus.bus import Read, Register, ServoBus
 from ..servobus.channels import TICKS_PER_RADIAN, Servo
 
 SERIES = Register(3, 1)
@@ -50,11 +50,8 @@ class Feetech(Servo):
         if bus.sample(self.id, TORQUE_ENABLE) == b"\0":
             raise ChannelError(f"servo {self.id} lost its torque. Check its power supply")
 
-    def sample(self, bus: ServoBus) -> int:
-        return _decode(int.from_bytes(bus.sample(self.id, PRESENT_POSITION), "little"))
-
-    def position(self, bus: ServoBus) -> int:
-        return _decode(bus.read_number(self.id, PRESENT_POSITION))
+    def position(self, read: Read) -> int:
+        return _decode(int.from_bytes(read(self.id, PRESENT_POSITION), "little"))
 
     def move(self, bus: ServoBus, position: int, speed: float) -> None:
         steps = min(_LARGEST, max(1, int(speed * TICKS_PER_RADIAN)))  # 0 is unlimited.

@@ -1,13 +1,11 @@
 """An Arduino running StandardFirmata and its parts, over `driver.py` and `protocol.py`."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 import dssp
 from dssp import Field
 from dssp.contracts import AnalogSensor, AnalogSensorState
 
-from ..link.driver import AnyChannel
 from ..link.services import BaudRate, LinkSharer, SerialOwner, SerialPort, Timeout
 from ..pins.services import BarePins, BridgeMotor, HobbyJoint, Switches, Wired
 from .driver import AnalogInput, Arduino
@@ -94,12 +92,10 @@ class FirmataAnalog(_OnBoard, AnalogSensor):
     """
 
     state: FirmataAnalogState
+    _pin_name = "pin A{pin} of {board}"
+    _pin_fields = ("channel",)
 
-    @classmethod
-    def claims(cls, state: Any, partners: Mapping[str, Any]) -> Mapping[str, str]:
-        return {f"pin A{state.channel} of {partners.get('board')}": "channel"}
-
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> AnalogInput:
         return AnalogInput(self.state.channel)
 
     def _receive(self, reading: tuple[int, int]) -> None:

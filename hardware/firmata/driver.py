@@ -82,11 +82,9 @@ class Arduino(PinBoard):
         self._line.close()
 
     def failsafe(self) -> Failsafe | None:
-        outputs = {
-            pin: mode for pin, mode in self._modes.items() if mode in (Mode.PWM, Mode.OUTPUT)
-        }
-        stop = [protocol.write_analog(pin, 0) for pin in outputs if outputs[pin] is Mode.PWM]
-        for port in {pin // 8 for pin in outputs if outputs[pin] is Mode.OUTPUT}:
+        modes = self._modes.items()
+        stop = [protocol.write_analog(pin, 0) for pin, mode in modes if mode is Mode.PWM]
+        for port in {pin // 8 for pin, mode in modes if mode is Mode.OUTPUT}:
             stop.append(protocol.write_port(port, self._safe_bits(port)))
         # A board that is left halfway through a sysex message would swallow all that follows.
         return self._line.failsafe([bytes([protocol.END_SYSEX]) + b"".join(stop)] if stop else [])
@@ -109,9 +107,7 @@ class Arduino(PinBoard):
     def use_servo(self, owner: AnyChannel, pin: int, shortest: float, longest: float) -> None:
         self._take(owner, pin, Mode.SERVO)
         # The firmware starts pulsing as soon as it gets this, so it waits for the first position.
-        self._servo_setups[pin] = protocol.configure_servo(
-            pin, round(shortest * 1e6), round(longest * 1e6)
-        )
+        self._servo_setups[pin] = protocol.configure_servo(pin, shortest, longest)
 
     def use_input(
         self, owner: AnyChannel, pin: int, on_level: Callable[[bool], None], *, pull_up: bool

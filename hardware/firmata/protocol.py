@@ -108,8 +108,9 @@ def write_analog(pin: int, value: int) -> bytes:
     return sysex(Sysex.EXTENDED_ANALOG, bytes([pin, *_septets(value), value >> 14]))
 
 
-def configure_servo(pin: int, shortest: int, longest: int) -> bytes:
-    return sysex(Sysex.SERVO_CONFIG, bytes([pin]) + _septets(shortest) + _septets(longest))
+def configure_servo(pin: int, shortest: float, longest: float) -> bytes:
+    microseconds = _septets(round(shortest * 1e6)) + _septets(round(longest * 1e6))
+    return sysex(Sysex.SERVO_CONFIG, bytes([pin]) + microseconds)
 
 
 def report_port(port: int, enable: bool) -> bytes:

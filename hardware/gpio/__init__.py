@@ -5,7 +5,6 @@ from typing import Annotated, ClassVar
 from dssp import Field
 from dssp.contracts import Encoder, EncoderState, Sonar, SonarState
 
-from ..link.driver import AnyChannel
 from ..link.services import LinkOwner
 from ..pins.services import (
     BarePins,
@@ -85,7 +84,7 @@ class GpioEncoder(_OnHeader, Encoder):
     _period = 0.01
     _pin_fields = "a_pin", "b_pin"
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> Quadrature:
         return Quadrature(self.state.a_pin, self.state.b_pin)
 
 
@@ -109,5 +108,5 @@ class GpioSonar(_OnHeader, Sonar):
     _period = 0.06  # Lets the last ping die away.
     _pin_fields = "trigger_pin", "echo_pin"
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> EchoRanger:
         return EchoRanger(self.state.trigger_pin, self.state.echo_pin)

@@ -26,8 +26,10 @@ _LONGEST_START = 10.0
 class Linked(dssp.Device[Any]):
     """A device that is served by a link's thread. It starts whether or not the device is there."""
 
-    _channel: AnyChannel | None = None
     _link: Link | None = None
+
+    def __init__(self) -> None:
+        self._channel = self._make_channel()
 
     def _make_channel(self) -> AnyChannel:
         return OwnerChannel()
@@ -40,18 +42,14 @@ class Linked(dssp.Device[Any]):
     async def _find_link(self) -> Link:
         raise NotImplementedError
 
-    def _send(self, output: object) -> None:
-        assert self._channel is not None
-        self._channel.send(output)
-
     def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
         return failsafe.health()
 
-    def _after_freeze(self, channel: AnyChannel) -> None:
+    def _after_freeze(self) -> None:
         """The link has made the outputs safe, so halt, to make the state agree."""
         if isinstance(self, dssp.Actuator):
             self.halt("the node was frozen")
-        channel.resume()
+        self._channel.resume()
 
     async def on_start(self) -> None:
         loop, reported = asyncio.get_running_loop(), asyncio.Event()
@@ -60,28 +58,26 @@ class Linked(dssp.Device[Any]):
             with suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(action)
 
-        channel = self._channel = self._make_channel()
-        channel.listen(
-            on_report=lambda: on_loop(reported.set),
-            on_freeze=lambda: on_loop(lambda: self._after_freeze(channel)),
+        self._channel.listen(
+            on_report=lambda: on_loop(reported.set), on_freeze=lambda: on_loop(self._after_freeze)
         )
         self._link = await self._find_link()
-        self._link.attach(channel)
+        self._link.attach(self._channel)
         try:
             await asyncio.wait_for(reported.wait(), _LONGEST_START)
         except TimeoutError:
             self.mark_failed("the device has not answered yet")
-        self._take_reports(channel)
-        self.spawn(self._follow(channel, reported))
+        self._take_reports()
+        self.spawn(self._follow(reported))
 
-    async def _follow(self, channel: AnyChannel, reported: asyncio.Event) -> None:
+    async def _follow(self, reported: asyncio.Event) -> None:
         while True:
             await reported.wait()
             reported.clear()
-            self._take_reports(channel)
+            self._take_reports()
 
-    def _take_reports(self, channel: AnyChannel) -> None:
-        for item in channel.take_reports():
+    def _take_reports(self) -> None:
+        for item in self._channel.take_reports():
             if isinstance(item, Failure):
                 self.mark_failed(item.reason)
             else:
@@ -108,9 +104,7 @@ class LinkOwner(Linked):
                     f"its library is missing ({error}). In the dssp-runtime checkout, "
                     f'run: pip install ".[{self._extra}]"'
                 ) from None
-        link = Link(self.name, self._connect)
-        link.start()
-        return link
+        return Link(self.name, self._connect)
 
     async def on_stop(self) -> None:
         if self._link is not None:
@@ -151,7 +145,7 @@ class LinkSharer(Linked):
 
     async def _find_new_link(self) -> None:
         """An owner that is restarted, or created again, comes with a link of its own."""
-        while self.state.health != "ok" and self._channel is not None:
+        while self.state.health != "ok":
             link = self._owners_link()
             if link is not None and link is not self._link:
                 self._link = link
@@ -159,21 +153,20 @@ class LinkSharer(Linked):
             await self.clock.sleep(RETRY_PERIOD)
 
     async def on_stop(self) -> None:
-        if self._link is not None and self._channel is not None:
+        if self._link is not None:
             await asyncio.wrap_future(self._link.detach(self._channel))
 
 
 class LinkedActuator(Linked):
     def make_safe(self) -> None:
-        if self._channel is not None:
-            self._channel.make_safe()
+        self._channel.make_safe()
 
 
 class LinkedMotor(LinkedActuator, Motor):
     """A motor whose channel takes its power."""
 
     async def apply_power(self, power: float) -> None:
-        self._send(power)
+        self._channel.send(power)
 
 
 class LinkedPins(LinkedActuator, Pins):
@@ -184,4 +177,4 @@ class LinkedPins(LinkedActuator, Pins):
         await super().on_start()
 
     async def apply_level(self, number: int, high: bool) -> None:
-        self._send((number, high))
+        self._channel.send((number, high))

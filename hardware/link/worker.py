@@ -18,9 +18,10 @@ _LONGEST_REVOCATION = 2.0
 
 
 class Link:
-    """Keeps one connection open and serves its channels, writing before it reads.
+    """A thread that keeps one connection open and serves its channels, writing before it reads.
 
-    An output waits for at most one exchange with the device, and needs no event loop.
+    It starts when it is made. An output waits for at most one exchange with the device, and needs
+    no event loop.
 
     A channel is set up, waits until the sentinel has its failsafe, and is then ready. A
     ChannelError fails that channel, and any other error the whole connection; either starts over
@@ -47,11 +48,8 @@ class Link:
         self._wake = threading.Event()
         self._closing = threading.Event()
         self._closed = _uncancellable()
-        self._thread = threading.Thread(target=self._run, name=f"dssp-{name}", daemon=True)
-
-    def start(self) -> None:
         freezes.heartbeat.listeners.add(self._on_freeze)
-        self._thread.start()
+        threading.Thread(target=self._run, name=f"dssp-{name}", daemon=True).start()
 
     def attach(self, channel: AnyChannel) -> None:
         """Serve a channel from now on. It soon reports a reading or a failure."""
@@ -91,7 +89,7 @@ class Link:
             except Exception as error:  # Device libraries raise what they like.
                 kind = "" if isinstance(error, DeviceError) else f"{type(error).__name__}: "
                 self._fail_all(f"{kind}{error}")
-                log.debug("%s lost its device", self._thread.name, exc_info=True)
+                log.debug("dssp-%s lost its device", self._name, exc_info=True)
                 self._closing.wait(RETRY_PERIOD)
         self._fail_all("the connection was closed")
         freezes.heartbeat.listeners.discard(self._on_freeze)

@@ -21,7 +21,7 @@ from ..link.driver import (
 )
 from ..link.failsafe import Failsafe, Frames
 from ..link.serial_line import failsafe_for, open_port
-from .registers import Register, Watchdog
+from . import states
 
 _EXCEPTIONS = {
     1: "it does not have this function",
@@ -33,8 +33,6 @@ _EXCEPTIONS = {
     11: "it does not answer the gateway",
 }
 _MOST_BITS = 2000
-_TCP_QUIET = 0.005
-_RTU_QUIET = 0.02
 _LONGEST_DRAIN = 0.25
 # The answer to a write of coils or registers, in bytes.
 _TCP_ANSWER = 12
@@ -58,7 +56,7 @@ def _unless_frozen(sending: bool, packet: bytes) -> bytes:
 
 class Modbus(Connection):
     _no_answer: type[DeviceError]
-    _quiet: float
+    _quiet: float  # Seconds of silence after which the port is free.
 
     def __init__(self, client: Any, place: str, period: float) -> None:
         super().__init__()
@@ -69,9 +67,18 @@ class Modbus(Connection):
 
     def register_failsafe(self, channel: AnyChannel, step: Callable[["Modbus"], None]) -> None:
         """Note the requests that `step` makes, to be sent if this process dies or freezes."""
-        recorder = _FrameRecorder(self._client.framer)
-        step(recorder)
-        self._failsafes[channel] = recorder.frames
+        from pymodbus.client.mixin import ModbusClientMixin
+
+        framer, frames = self._client.framer, []
+
+        class Recorder(ModbusClientMixin[Any]):
+            def execute(self, no_response_expected: bool, request: Any) -> Any:
+                request.transaction_id = _SENTINELS_TRANSACTION
+                frames.append((request.dev_id, bytes(framer.buildFrame(request))))
+                return request  # Nothing is sent, and this passes for a sound response.
+
+        step(Modbus(Recorder(), "", 0))  # type: ignore[no-untyped-call]
+        self._failsafes[channel] = frames
 
     def _failsafe_requests(self) -> tuple[list[int], list[bytes]]:
         """The units, and the frame for each."""
@@ -118,38 +125,19 @@ class Modbus(Connection):
         return response
 
 
-class _FrameRecorder(Modbus):
-    """Keeps the frame of each request instead of sending it."""
-
-    def __init__(self, framer: Any) -> None:
-        from pymodbus.client.mixin import ModbusClientMixin
-
-        class Framing(ModbusClientMixin[bytes]):
-            def execute(self, no_response_expected: bool, request: Any) -> bytes:
-                request.transaction_id = _SENTINELS_TRANSACTION
-                return bytes(framer.buildFrame(request))
-
-        super().__init__(Framing(), "", 0)  # type: ignore[no-untyped-call]
-        self.frames: list[tuple[int, bytes]] = []
-
-    def request(self, function: str, unit: int, address: int, **arguments: Any) -> Any:
-        frame = getattr(self._client, function)(address, device_id=unit, **arguments)
-        self.frames.append((unit, frame))
-
-
 class Tcp(Modbus):
     _no_answer = DeviceError  # The peer may have gone without a word: only a new socket can tell.
-    _quiet = _TCP_QUIET
+    _quiet = 0.005
 
-    def __init__(self, host: str, port: int, timeout: float, period: float) -> None:
+    def __init__(self, state: states.ModbusTcpState) -> None:
         from pymodbus.client import ModbusTcpClient
 
+        host, port = self._address = state.host, state.port
         client = ModbusTcpClient(
-            host, port=port, timeout=timeout, retries=0, trace_packet=_unless_frozen
+            host, port=port, timeout=state.timeout, retries=0, trace_packet=_unless_frozen
         )
-        super().__init__(client, f"{host}:{port}", period)
-        self._address = host, port
-        self._timeout = timeout
+        super().__init__(client, f"{host}:{port}", state.poll_period)
+        self._timeout = state.timeout
 
     def open(self, closing: threading.Event) -> None:
         # The client's own connect() keeps the reason for a failure to itself.
@@ -165,24 +153,23 @@ class Tcp(Modbus):
         (units, frames), port = self._failsafe_requests(), self._client.socket
         if not frames or not port:
             return None
-        return Frames(port.fileno(), frames, _TCP_QUIET, self._timeout, units, _TCP_ANSWER)
+        return Frames(port.fileno(), frames, self._quiet, self._timeout, units, _TCP_ANSWER)
 
 
 class Rtu(Modbus):
     _no_answer = ChannelError  # The other units on the line may be well.
-    _quiet = _RTU_QUIET
+    _quiet = 0.02
 
-    def __init__(
-        self, port: str, baud_rate: int, parity: str, stop_bits: int, timeout: float, period: float
-    ) -> None:
+    def __init__(self, state: states.ModbusRtuState) -> None:
         from pymodbus.client import ModbusSerialClient
 
-        settings: dict[str, Any] = {"parity": parity, "stopbits": stop_bits, "timeout": timeout}
+        parity, timeout = state.parity[0].upper(), state.timeout
+        line: dict[str, Any] = {"parity": parity, "stopbits": state.stop_bits, "timeout": timeout}
         client = ModbusSerialClient(
-            port, baudrate=baud_rate, retries=0, trace_packet=_unless_frozen, **settings
+            state.port, baudrate=state.baud_rate, retries=0, trace_packet=_unless_frozen, **line
         )
-        super().__init__(client, port, period)
-        self._client.socket = open_port(port, baud_rate, **settings)
+        super().__init__(client, state.port, state.poll_period)
+        self._client.socket = open_port(state.port, state.baud_rate, **line)
         self._timeout = timeout
 
     def failsafe(self) -> Failsafe | None:
@@ -194,7 +181,7 @@ class Rtu(Modbus):
 
 
 class _OnUnit(Channel[Modbus, OutputT, ReadingT]):
-    def __init__(self, unit: int, writes: Sequence[str], watchdog: Watchdog | None) -> None:
+    def __init__(self, unit: int, writes: Sequence[str], watchdog: states.Watchdog | None) -> None:
         super().__init__()
         self._unit = unit
         self._writes = writes
@@ -213,7 +200,7 @@ class _OnUnit(Channel[Modbus, OutputT, ReadingT]):
         self.write_safe(connection)
         connection.register_failsafe(self, self.write_safe)
 
-    def _read(self, connection: Modbus, register: Register) -> float:
+    def _read(self, connection: Modbus, register: states.Register) -> float:
         function = f"read_{register.table}_registers"
         response = connection.request(function, self._unit, register.address, count=register.count)
         if len(response.registers) != register.count:
@@ -222,7 +209,7 @@ class _OnUnit(Channel[Modbus, OutputT, ReadingT]):
 
 
 class RegisterInput(_OnUnit[None, float]):
-    def __init__(self, unit: int, register: Register) -> None:
+    def __init__(self, unit: int, register: states.Register) -> None:
         super().__init__(unit, [], None)
         self._register = register
 
@@ -231,12 +218,10 @@ class RegisterInput(_OnUnit[None, float]):
 
 
 class RegisterMotor(_OnUnit[float, None]):
-    def __init__(
-        self, unit: int, register: Register, reverse_coil: int | None, watchdog: Watchdog | None
-    ) -> None:
-        super().__init__(unit, [f"register {register.address}"], watchdog)
-        self._register = register
-        self._reverse_coil = reverse_coil
+    def __init__(self, state: states.ModbusMotorState) -> None:
+        super().__init__(state.unit, [f"register {state.register.address}"], state.watchdog)
+        self._register = state.register
+        self._reverse_coil = state.reverse_coil
         self._reversed: bool | None = None
 
     def write(self, connection: Modbus, output: float) -> None:
@@ -271,14 +256,10 @@ class Bits(_OnUnit[tuple[int, bool], Mapping[int, bool]]):
 
     backlog = 256  # A short pulse counts, so changes do not replace one another.
 
-    def __init__(
-        self,
-        unit: int,
-        addresses: Mapping[int, int],
-        safe_levels: Mapping[int, bool],
-        watchdog: Watchdog | None,
-    ) -> None:
-        super().__init__(unit, [f"coil {addresses[pin]}" for pin in safe_levels], watchdog)
+    def __init__(self, state: states.ModbusPinsState, safe_levels: Mapping[int, bool]) -> None:
+        addresses = {pin.number: pin.location for pin in state.pins}
+        coils = [f"coil {addresses[pin]}" for pin in safe_levels]
+        super().__init__(state.unit, coils, state.watchdog)
         self._addresses = addresses
         self._safe_levels = safe_levels
         self._inputs = {pin: at for pin, at in addresses.items() if pin not in safe_levels}

@@ -14,7 +14,6 @@ from dssp.contracts import (
     MotorState,
 )
 
-from ..link.driver import AnyChannel
 from ..link.services import Linked, LinkedMotor, LinkedPins
 from .channels import DigitalPins, HBridge, HobbyServo
 
@@ -64,7 +63,7 @@ class BridgeMotor(Wired, LinkedMotor):
     state: BridgeState
     _pin_fields = "forward_pin", "backward_pin", "pwm_pin"
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> HBridge:
         return HBridge(self.state.forward_pin, self.state.backward_pin, self.state.pwm_pin)
 
 
@@ -92,9 +91,8 @@ class HobbyJoint(Wired, Joint):
     state: HobbyJointState
     _pin_fields = ("pin",)
 
-    def _make_channel(self) -> AnyChannel:
-        state = self.state
-        return HobbyServo(state.pin, state.min_pulse, state.max_pulse)
+    def _make_channel(self) -> HobbyServo:
+        return HobbyServo(self.state.pin, self.state.min_pulse, self.state.max_pulse)
 
     async def apply_position(self, position: float) -> None:
         # In whole microseconds, so that no board rounds the pulse past the limits.
@@ -102,7 +100,7 @@ class HobbyJoint(Wired, Joint):
         exact, low, high = (self._pulse(angle) * 1e6 for angle in angles)
         either_side = math.floor(exact), math.ceil(exact)
         allowed = [width for width in either_side if low <= width <= high] or either_side
-        self._send(min(allowed, key=lambda width: abs(width - exact)) / 1e6)
+        self._channel.send(min(allowed, key=lambda width: abs(width - exact)) / 1e6)
 
     def _pulse(self, position: float) -> float:
         state = self.state
@@ -126,7 +124,7 @@ class Switches(Wired, ContactSensors):
     def _pins(cls, state: SwitchesState) -> Mapping[int, str]:
         return {sensor.hardware_identifier: "sensors" for sensor in state.sensors}
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> DigitalPins:
         return DigitalPins(dict.fromkeys(self._pins(self.state), True), {})
 
     def _receive(self, reading: Mapping[int, bool]) -> None:
@@ -144,6 +142,6 @@ class BarePins(Wired, LinkedPins):
     def _pins(cls, state: BarePinsState) -> Mapping[int, str]:
         return {pin.number: "pins" for pin in state.pins}
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> DigitalPins:
         inputs = [pin.number for pin in self.state.pins if pin.pin_direction == "In"]
         return DigitalPins(dict.fromkeys(inputs, self.state.pull_up), self.safe_levels())

@@ -19,6 +19,9 @@ class Register(NamedTuple):
     size: int
 
 
+Read = Callable[[int, Register], bytes]
+
+
 class SdkPort:
     """Stands in for the SDKs' PortHandler, whose method names it keeps.
 
@@ -28,22 +31,22 @@ class SdkPort:
 
     def __init__(self, line: SerialLine, timeout: float) -> None:
         self.is_using = False
-        self._line = line
+        self.line = line
         self._timeout = timeout
         self._received = b""
         self._deadline = 0.0
         self._expired = False
 
     def clearPort(self) -> None:
-        self._line.receive()
+        self.line.receive()
         self._received = b""
 
     def writePort(self, packet: list[int]) -> int:
-        self._line.send(bytes(packet))
+        self.line.send(bytes(packet))
         return len(packet)
 
     def setPacketTimeout(self, length: int) -> None:
-        self._deadline = time.monotonic() + self._timeout + self._line.time_for(length)
+        self._deadline = time.monotonic() + self._timeout + self.line.time_for(length)
         self._expired = False
 
     def isPacketTimeout(self) -> bool:
@@ -52,7 +55,7 @@ class SdkPort:
     def readPort(self, length: int) -> bytes:
         if len(self._received) < length and not self._expired:
             self._expired = time.monotonic() > self._deadline
-            self._received += self._line.receive(wait=True)
+            self._received += self.line.receive(wait=True)
         length = max(0, length)
         data, self._received = self._received[:length], self._received[length:]
         return data
@@ -81,21 +84,14 @@ class ServoBus(Connection):
     """
 
     def __init__(
-        self,
-        sdk: ModuleType,
-        packets: Any,
-        line: SerialLine,
-        timeout: float,
-        period: float,
-        watchdog: float = 0.0,
+        self, sdk: ModuleType, packets: Any, port: SdkPort, period: float, watchdog: float = 0.0
     ) -> None:
         super().__init__()
         self.period = period
         self.watchdog = watchdog
         self._sdk = sdk
         self._packets = packets
-        self._line = line
-        self._port = SdkPort(line, timeout)
+        self._port = port
         self._members: dict[int, AnyChannel] = {}
         self._staged: dict[Register, dict[int, bytes]] = {}
         self._samples: dict[Register, dict[int, bytes]] = {}
@@ -128,12 +124,12 @@ class ServoBus(Connection):
         self._recoveries[servo] = step
 
     def close(self) -> None:
-        self._line.close()
+        self._port.line.close()
 
     def failsafe(self) -> Failsafe | None:
         recorder = _PacketRecorder()
         self._send_goals(recorder, self._failsafe_goals)
-        return self._line.failsafe(recorder.packets)
+        return self._port.line.failsafe(recorder.packets)
 
     def register_failsafe(self, servo: int, register: Register, data: bytes) -> None:
         """Add to the sync write that is sent if this process dies or freezes."""
@@ -207,7 +203,7 @@ class ServoBus(Connection):
     def _check(self, servo: int, result: int, error: int) -> None:
         if result != _SUCCESS:
             raise ChannelError(
-                f"no valid answer from servo {servo} on {self._line.port}. "
+                f"no valid answer from servo {servo} on {self._port.line.port}. "
                 "Check its power, its cable, its `id` and the bus's `baud_rate`"
             )
         if error:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dssp.contracts import JointState
 
 from ..link.driver import Channel, ChannelError
-from .bus import ServoBus
+from .bus import Read, ServoBus
 
 TICKS_PER_RADIAN = 4096 / math.tau
 _CHECK_PERIOD = 0.25
@@ -49,12 +49,8 @@ class Servo(ABC):
         """Raise ChannelError if the servo would no longer follow its goals."""
 
     @abstractmethod
-    def sample(self, bus: ServoBus) -> int:
-        """The position, from the bus's sync read."""
-
-    @abstractmethod
-    def position(self, bus: ServoBus) -> int:
-        """The position at this moment."""
+    def position(self, read: Read) -> int:
+        """The position: at this moment with the bus's `read`, or as polled with its `sample`."""
 
     @abstractmethod
     def move(self, bus: ServoBus, position: int, speed: float) -> None: ...
@@ -88,7 +84,7 @@ class ServoJoint(Channel[ServoBus, tuple[float, JointState], float]):
             self._servo.start_passive(connection)
             return
         self._limits = lowest, highest = self._servo.start_joint(connection)
-        self._ticks = self._servo.position(connection)
+        self._ticks = self._servo.position(connection.read)
         if not lowest - _SLACK <= self._ticks <= highest + _SLACK:
             raise ChannelError(
                 f"servo {self._servo.id} is outside its own limits, {lowest} to {highest} ticks, "
@@ -117,7 +113,7 @@ class ServoJoint(Channel[ServoBus, tuple[float, JointState], float]):
 
     def _hold(self, connection: ServoBus, last: JointState) -> None:
         with suppress(ChannelError):  # Then the last position known will have to do.
-            self._ticks = self._servo.sample(connection)
+            self._ticks = self._servo.position(connection.sample)
         position = self._radians(self._ticks)
         nearest = min(last.max_position, max(last.min_position, position))
         # A load pulls a joint at its limit a little past it. A goal there would let it sag further.
@@ -125,7 +121,7 @@ class ServoJoint(Channel[ServoBus, tuple[float, JointState], float]):
         self._move(connection, self._goal(nearest, last) if at_limit else self._ticks)
 
     def read(self, connection: ServoBus) -> None:
-        self._ticks = self._servo.sample(connection)
+        self._ticks = self._servo.position(connection.sample)
         if not self._passive and self._servo.check_is_due():
             self._servo.check(connection)
         self.report(self._radians(self._ticks))
@@ -173,7 +169,7 @@ class ServoWheel(Channel[ServoBus, float, None]):
         self.write(connection, 0.0)
 
     def read(self, connection: ServoBus) -> None:
-        self._servo.sample(connection)  # Proves that it is there, and feeds its watchdog.
+        self._servo.position(connection.sample)  # Proves that it is there, and feeds its watchdog.
         if self._servo.check_is_due():
             self._servo.check(connection)
             self._servo.spin(connection, self._velocity)  # Noise may have eaten a stop.

@@ -7,7 +7,6 @@ import dssp
 from dssp import Field
 from dssp.contracts import Joint, JointState, MotorState
 
-from ..link.driver import AnyChannel
 from ..link.services import LinkedActuator, LinkedMotor, LinkSharer, PollPeriod, SerialPort, Timeout
 from .channels import Servo, ServoJoint, ServoWheel
 
@@ -40,12 +39,12 @@ class BusJoint(OnBus, LinkedActuator, Joint):
     state: BusJointState
     measures = True
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> ServoJoint:
         state, servo = self.state, self._servo_class(self.state.id)
         return ServoJoint(servo, state, center=state.center, reverse=state.reverse)
 
     async def apply_position(self, position: float) -> None:
-        self._send((position, self.state))
+        self._channel.send((position, self.state))
 
 
 class BusMotorState(MotorState):
@@ -58,5 +57,5 @@ class BusMotorState(MotorState):
 class BusMotor(OnBus, LinkedMotor):
     state: BusMotorState
 
-    def _make_channel(self) -> AnyChannel:
+    def _make_channel(self) -> ServoWheel:
         return ServoWheel(self._servo_class(self.state.id), self.state.top_speed)

@@ -84,13 +84,11 @@ def _to_zeep(kind: Any, value: Any) -> Any:
         return [_to_zeep(kind, item) for item in value]
     if isinstance(value, Mapping):
         elements = dict(kind.elements) if isinstance(kind, ComplexType) else {}
+        kinds = {name: each.type for name, each in elements.items() if isinstance(each, Element)}
         fields = {}
         for name, item in value.items():
-            element = elements.get(name)
             try:
-                fields[name] = _to_zeep(
-                    element.type if isinstance(element, Element) else None, item
-                )
+                fields[name] = _to_zeep(kinds.get(name), item)
             except dssp.Fault as fault:
                 raise fault.within(name) from None
         return fields

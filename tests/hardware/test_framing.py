@@ -14,10 +14,10 @@ from dssp.contracts import GpsState
 from dssp.core.model.derive import record_of
 from dssp.hardware.firmata import protocol as firmata
 from dssp.hardware.link.driver import ChannelError, DeviceError
-from dssp.hardware.modbus.registers import Register as ModbusRegister
+from dssp.hardware.modbus.states import Register as ModbusRegister
 from dssp.hardware.nmea.sentences import Decoder
 from dssp.hardware.rplidar.protocol import ScanParser, to_ranges
-from dssp.hardware.servobus.bus import Register, ServoBus
+from dssp.hardware.servobus.bus import Register, SdkPort, ServoBus
 
 from .counterparts.lidar import sample
 from .counterparts.servos import DynamixelChain, FeetechChain
@@ -116,7 +116,7 @@ class _EndlessLine:
 def test_a_noisy_servo_bus_gives_a_reading_or_a_channel_error(sdk, option, chain, data):
     packets = [chain._status(servo, 0, b"abcdef"[:n]) for servo in (1, 2) for n in (0, 4)]
     noise = data.draw(_noise(b"\xff\xff", b"\xff\xff\xfd\x00\x01", b"\x00", b"\x55", *packets))
-    bus = ServoBus(sdk, sdk.PacketHandler(option), _EndlessLine(noise), 0, 1)
+    bus = ServoBus(sdk, sdk.PacketHandler(option), SdkPort(_EndlessLine(noise), 0), 1)
     bus.join(1, object())
     with contextlib.suppress(ChannelError):
         assert len(bus.sample(1, Register(56, 4))) == 4

@@ -44,7 +44,6 @@ def served():
     link, channel = Link("test", Port), SlowOutput(wire)
     channel.listen(reported.set, channel.resume)
     link.attach(channel)
-    link.start()
     assert reported.wait(LONGEST_WAIT)
     yield link, channel, lambda count: [wire.get(timeout=LONGEST_WAIT) for _ in range(count)]
     channel.may_finish.set()

@@ -12,7 +12,7 @@ import pytest
 
 import dssp
 from dssp.contracts import QueryFrame
-from dssp.hardware.opencv.driver import Capture
+from dssp.hardware.opencv import Capture
 from tests.contracts.motion_suites import GpsSuite
 from tests.contracts.suites import Rig
 

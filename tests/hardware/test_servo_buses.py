@@ -12,7 +12,7 @@ from dssp.contracts import MoveJoint, SetMotorPower
 from dssp.hardware.dynamixel.table import Dynamixel
 from dssp.hardware.feetech.table import Feetech
 from dssp.hardware.link.serial_line import SerialLine
-from dssp.hardware.servobus.bus import Register, ServoBus
+from dssp.hardware.servobus.bus import Register, SdkPort, ServoBus
 
 from .devices import TIMEOUT, eventually, failed, healthy, near, start
 
@@ -24,7 +24,7 @@ def exchange(device):
     """Runs one step on a bus with servos 1 and 2, and gives the bytes that went either way."""
     sdk, option = (dynamixel_sdk, 2.0) if device.prefix == "dynamixel" else (scservo_sdk, 0)
     line = SerialLine(device.cable.path, 1_000_000)
-    bus = ServoBus(sdk, sdk.PacketHandler(option), line, TIMEOUT, 1)
+    bus = ServoBus(sdk, sdk.PacketHandler(option), SdkPort(line, TIMEOUT), 1)
     for servo in (1, 2):
         bus.join(servo, object())
     replies, answered = bytearray(), threading.Event()
@@ -50,7 +50,7 @@ def _stage_both(bus):
     ("step", "request_bytes", "reply_bytes"),
     [  # ROBOTIS e-Manual, Protocol 2.0: the examples of Read, Write, Sync Read and Sync Write.
         (
-            Dynamixel(1).position,
+            lambda bus: Dynamixel(1).position(bus.read),
             "FF FF FD 00 01 07 00 02 84 00 04 00 1D 15",
             "FF FF FD 00 01 08 00 55 00 A6 00 00 00 8C C0",
         ),
@@ -60,7 +60,7 @@ def _stage_both(bus):
             "FF FF FD 00 01 04 00 55 00 A1 0C",
         ),
         (
-            Dynamixel(2).sample,
+            lambda bus: Dynamixel(2).position(bus.sample),
             "FF FF FD 00 FE 09 00 82 84 00 04 00 01 02 CE FA",
             "FF FF FD 00 01 08 00 55 00 A6 00 00 00 8C C0 "
             "FF FF FD 00 02 08 00 55 00 1F 08 00 00 BA BE",
@@ -88,7 +88,11 @@ def _move_four(bus):
 @pytest.mark.parametrize(
     ("step", "request_bytes", "reply_bytes"),
     [  # Feetech's communication protocol manual: examples 2, 7 and 8.
-        (Feetech(1).position, "FF FF 01 04 02 38 02 BE", "FF FF 01 04 00 18 05 DD"),
+        (
+            lambda bus: Feetech(1).position(bus.read),
+            "FF FF 01 04 02 38 02 BE",
+            "FF FF 01 04 00 18 05 DD",
+        ),
         (
             _move_four,
             "FF FF FE 20 83 2A 06 01 00 08 00 00 E8 03 02 00 08 00 00 E8 03 "
