@@ -146,11 +146,9 @@ class DifferentialDrive(Drive):
     async def _follow(self, part: dssp.Partner[Any]) -> AsyncIterator[dssp.Event[Any]]:
         """A part's events, with its health shared on the way."""
         async for event in part.watch():
-            state = event.state
-            failed = getattr(state, "health", "ok") == "failed"
-            self._set_problem(
-                part.name, f"{part.name} has failed: {state.error}" if failed else None
-            )
+            failed = getattr(event.state, "health", "ok") == "failed"
+            problem = f"{part.name} has failed: {event.state.error}" if failed else None
+            self._set_problem(part.name, problem)
             yield event
         self._set_problem(part.name, f"{part.name} was dropped")
 

@@ -1,20 +1,23 @@
 """The past values of another service."""
 
 import asyncio
+import csv
+import io
 import json
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import dssp
 from dssp import Field
 
-from .history_csv import to_csv
 from .reachability import fail_while_unreachable
 
-_Within = Annotated[str | None, Field(doc="Only this JSON Pointer into the source's state")]
-_Newest = Annotated[int | None, Field(ge=1, doc="Only the newest so many")]
+R = TypeVar("R")
+
+_MOST_COLUMNS = 1024
+_FORMULA = ("=", "+", "-", "@")
 
 
 class HistoryState(dssp.DeviceState):
@@ -39,22 +42,19 @@ class SampleList(dssp.State):
     samples: tuple[Sample, ...]
 
 
-class Samples(dssp.Query[SampleList]):
+class _Selection(dssp.Query[R]):
+    since: datetime | None = None
+    until: datetime | None = None
+    path: Annotated[str | None, Field(doc="Only this JSON Pointer into the source's state")] = None
+    limit: Annotated[int | None, Field(ge=1, doc="Only the newest so many")] = None
+
+
+class Samples(_Selection[SampleList]):
     """The values from `since` to `until`, both included, oldest first."""
 
-    since: datetime | None = None
-    until: datetime | None = None
-    path: _Within = None
-    limit: _Newest = None
 
-
-class Csv(dssp.Query[dssp.Media]):
+class Csv(_Selection[dssp.Media]):
     """The same as Samples, as a CSV file."""
-
-    since: datetime | None = None
-    until: datetime | None = None
-    path: _Within = None
-    limit: _Newest = None
 
 
 class Latest(dssp.Query[Sample]):
@@ -111,8 +111,8 @@ class History(dssp.Device[HistoryState]):
 
     @dssp.on
     async def csv(self, request: Csv) -> dssp.Media:
-        rows = ((each.time, each.revision, each.value) for each in await self._select(request))
-        data = await asyncio.to_thread(to_csv, rows, request.path or self.state.path)
+        samples = await self._select(request)
+        data = await asyncio.to_thread(_to_csv, samples, request.path or self.state.path)
         return dssp.Media(content_type="text/csv; charset=utf-8", data=data)
 
     @dssp.on
@@ -128,7 +128,7 @@ class History(dssp.Device[HistoryState]):
             raise dssp.UnknownEntry(f"{self.name} holds no values")
         return self._kept[index].sample()
 
-    async def _select(self, request: Samples | Csv) -> list[Sample]:
+    async def _select(self, request: _Selection[Any]) -> list[Sample]:
         kept, wanted = self.state.path, request.path or self.state.path
         if not f"{wanted}/".startswith(f"{kept}/"):
             raise dssp.InvalidValue(f'{self.name} keeps only what is under "{kept}/"', path="/path")
@@ -187,3 +187,33 @@ def _decode(kept: Iterable[_Kept], path: str) -> list[Sample]:
         except dssp.UnknownEntry:
             continue  # the entry did not exist at that time
     return samples
+
+
+def _to_csv(samples: Iterable[Sample], path: str) -> bytes:
+    """One row for each sample, and one column for each JSON Pointer in their values."""
+    flat = [(each.time, each.revision, dict(_cells(each.value, path))) for each in samples]
+    columns = list(dict.fromkeys(name for _, _, cells in flat for name in cells))
+    if len(columns) > _MOST_COLUMNS:
+        raise dssp.InvalidValue(
+            f"the table would have {len(columns)} columns, over {_MOST_COLUMNS}: narrow it",
+            path="/path",
+        )
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["time", "revision", *(name or "value" for name in columns)])
+    for time, revision, cells in flat:
+        writer.writerow([time.isoformat(), revision, *(cells.get(name) for name in columns)])
+    return text.getvalue().encode()
+
+
+def _cells(value: Any, pointer: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict | list):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            step = str(key).replace("~", "~0").replace("/", "~1")
+            yield from _cells(part, f"{pointer}/{step}")
+    elif isinstance(value, str):
+        # Spreadsheets run a cell that starts like a formula, quoted or not.
+        risky = value.lstrip().startswith(_FORMULA) or value.startswith(("\t", "\r"))
+        yield pointer, f"'{value}" if risky and value != "-Infinity" else value
+    else:
+        yield pointer, value

@@ -140,7 +140,6 @@ class Wander(Behaviour[WanderState]):
 
 
 def _is_busy(drive: DriveDifferentialTwoWheelState) -> bool:
-    powered = any(
-        wheel.motor_state.current_power for wheel in (drive.left_wheel, drive.right_wheel)
-    )
+    wheels = drive.left_wheel, drive.right_wheel
+    powered = any(wheel.motor_state.current_power for wheel in wheels)
     return powered or "Started" in (drive.drive_distance_stage, drive.rotate_degrees_stage)
