@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,33 +14,15 @@ from dssp.manifest.file_watch import FileWatch
 from dssp.manifest.key_lines import toml_lines
 from dssp.manifest.keys import MAIN_NODE, FleetSettings, Manifest, NodeSettings
 from dssp.manifest.model import Document, Entry, Target, scopes, unused_name
-from dssp.manifest.problems import Place, Problems, Source, Unreadable, suggest
+from dssp.manifest.problems import Key, Place, Problems, Source, Unreadable, suggest
 from dssp.manifest.spelling import base_contract, path_of
 from dssp.manifest.syntax import is_xml, parse_toml
 from dssp.manifest.tables import read_table
 from dssp.system import BUILT_IN
 
+Manifests = Iterable[str | os.PathLike[str]]
+
 _DEEPEST_INCLUDE = 50
-
-
-@dataclass
-class Composition:
-    entries: dict[str, Entry] = field(default_factory=dict)
-    bind: dict[str, Target] = field(default_factory=dict)
-    nodes: dict[str, NodeSettings] = field(default_factory=dict)
-    fleet: FleetSettings = field(default_factory=FleetSettings)
-    places: dict[tuple[str, ...], Place] = field(default_factory=dict)
-    """Where ``("fleet", KEY)``, ``("nodes", NAME)`` and ``("nodes", NAME, KEY)`` were set."""
-    files: FileWatch = field(default_factory=FileWatch)
-    incomplete: bool = False
-    """A file could not be read, so a name that seems unknown may be defined there."""
-
-
-def compose(manifests: Iterable[str | os.PathLike[str]], problems: Problems) -> Composition:
-    composer = _Composer(problems)
-    for manifest in manifests:
-        composer.add(os.fspath(manifest))
-    return composer.finish()
 
 
 def locate(name: str) -> Path | None:
@@ -58,24 +40,19 @@ def no_manifest(path: Path, written: str) -> str:
 
 
 def read_document(path: Path, problems: Problems) -> Document | None:
+    def on_duplicate(line: int, header: str) -> None:
+        problems.error(Place.at_line(path, line), f"duplicate name: {header} comes twice")
+
     try:
         text = files.read_text(path)
         if is_xml(text) or path.suffix.lower() == ".xml":
             from dssp.manifest.xml_reader import read_xml
 
             return read_xml(path, text, problems)
-        return _read_toml(path, text, problems)
+        return Document(Source(path, lambda: toml_lines(text)), parse_toml(text, on_duplicate))
     except Unreadable as error:
         problems.error(Place.at_line(path, error.line), str(error))
         return None
-
-
-def _read_toml(path: Path, text: str, problems: Problems) -> Document:
-    def on_duplicate(line: int, header: str) -> None:
-        problems.error(Place.at_line(path, line), f"duplicate name: {header} comes twice")
-
-    table = parse_toml(text, on_duplicate)
-    return Document(Source(path, lambda: toml_lines(text)), table)
 
 
 @dataclass(frozen=True)
@@ -85,29 +62,39 @@ class _Context:
     included_by: tuple[Path, ...] = ()
 
 
-class _Composer:
-    def __init__(self, problems: Problems) -> None:
+class Composition:
+    """All that some manifests ask for. Amendments apply last, so they may precede their service."""
+
+    def __init__(self, manifests: Manifests, problems: Problems) -> None:
+        self.entries: dict[str, Entry] = {}
+        self.bind: dict[str, Target] = {}
+        self.nodes: dict[str, NodeSettings] = {}
+        self.fleet = FleetSettings()
+        self.places: dict[Key, Place] = {}
+        """Where ``("fleet", KEY)``, ``("nodes", NAME)`` and ``("nodes", NAME, KEY)`` were set."""
+        self.files = FileWatch()
+        self.incomplete = False
+        """A file could not be read, so a name that seems unknown may be defined there."""
         self._problems = problems
-        self._result = Composition()
         self._read: dict[Path, tuple[Document, dict[str, Any]] | None] = {}
         self._included: set[tuple[Path, str]] = set()
         self._amendments: list[tuple[str, dict[str, Any], Place, str]] = []
-
-    def add(self, name: str) -> None:
-        if path := locate(name):
-            self._include(path, _Context())
-        else:
-            self._missing(Path(name), name, Place(Source(Path(name))))
-
-    def finish(self) -> Composition:
+        for name in [os.fspath(manifest) for manifest in manifests]:
+            if path := locate(name):
+                self._include(path, _Context())
+            else:
+                self._missing(Path(name), name, Place(Source(Path(name))))
         for name, keys, place, scope in self._amendments:
             if entry := self._amended(name, place, scope):
                 entry.apply(keys, place, scope)
-        return self._result
+
+    def add(self, entry: Entry) -> Entry:
+        self.entries[entry.name] = entry
+        return entry
 
     def _missing(self, path: Path, written: str, place: Place) -> None:
-        self._result.files.add(path)
-        self._result.incomplete = True
+        self.files.add(path)
+        self.incomplete = True
         self._problems.error(place, no_manifest(path, written))
 
     def _include(self, path: Path, context: _Context) -> None:
@@ -115,11 +102,11 @@ class _Composer:
         if (identity, context.scope) in self._included:
             return
         self._included.add((identity, context.scope))
-        self._result.files.add(path)
+        self.files.add(path)
         if identity not in self._read:
             self._read[identity] = self._check(path)
         if (read := self._read[identity]) is None:
-            self._result.incomplete = True
+            self.incomplete = True
             return
         document, table = read
         top = Place(document.source)
@@ -166,48 +153,44 @@ class _Composer:
         if "use" not in document.table["services"][name]:
             self._amendments.append((name, keys, place, context.scope))
             return
-        entries = self._result.entries
         record = document.records.get(name)
         name = context.scope + name
         if record and not path_of(record.address):
-            name = unused_name(name, entries)
-        if name in entries:
+            name = unused_name(name, self.entries)
+        if name in self.entries:
             self._problems.error(
                 place,
-                f'duplicate service name "{name}": it is also at {entries[name].place}. '
+                f'duplicate service name "{name}": it is also at {self.entries[name].place}. '
                 "To amend that service, leave out `use`",
             )
             return
         use = keys.get("use")  # None if it has been reported as wrong
-        entry = Entry(name, use, place, context.scope, node=context.node, record=record)
-        entries[name] = entry
+        entry = self.add(Entry(name, use, place, context.scope, node=context.node, record=record))
         entry.apply(keys, place, context.scope)
 
     def _amended(self, name: str, place: Place, scope: str) -> Entry | None:
-        entries = self._result.entries
         if name in BUILT_IN:
-            return entries.setdefault(name, Entry(name, name, place, built_in=True))
+            return self.entries.setdefault(name, Entry(name, name, place, built_in=True))
         for prefix in scopes(scope):
-            if entry := entries.get(prefix + name):
+            if entry := self.entries.get(prefix + name):
                 return entry
-        if not self._result.incomplete:
-            hint = suggest(name, [*entries, *BUILT_IN])
+        if not self.incomplete:
+            hint = suggest(name, [*self.entries, *BUILT_IN])
             self._problems.error(
                 place, f"{name}: no `use`, and no other service of that name to amend.{hint}"
             )
             # It was probably meant to be a service, so those who name it are not wrong too.
-            entries[scope + name] = Entry(scope + name, None, place, scope)
+            self.add(Entry(scope + name, None, place, scope))
         return None
 
     def _add_settings(self, table: dict[str, Any], top: Place) -> None:
         """A later file's value wins, key by key."""
-        result = self._result
         for contract, use in table.get("bind", {}).items():
-            result.bind[base_contract(contract.strip())] = Target(use, top / "bind" / contract)
+            self.bind[base_contract(contract.strip())] = Target(use, top / "bind" / contract)
         for name, keys in table.get("nodes", {}).items():
-            result.nodes[name] = updated(result.nodes.get(name, NodeSettings()), **keys)
-            result.places["nodes", name] = top / "nodes" / name
-            result.places.update({("nodes", name, key): top / "nodes" / name / key for key in keys})
+            self.nodes[name] = updated(self.nodes.get(name, NodeSettings()), **keys)
+            self.places["nodes", name] = top / "nodes" / name
+            self.places.update({("nodes", name, key): top / "nodes" / name / key for key in keys})
         fleet = table.get("fleet", {})
-        result.fleet = updated(result.fleet, **fleet)
-        result.places.update({("fleet", key): top / "fleet" / key for key in fleet})
+        self.fleet = updated(self.fleet, **fleet)
+        self.places.update({("fleet", key): top / "fleet" / key for key in fleet})

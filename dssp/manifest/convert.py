@@ -13,7 +13,7 @@ import tomli_w
 from dssp.core.service import registry
 from dssp.manifest import files
 from dssp.manifest.catalogue import Catalogue, python_file_in
-from dssp.manifest.compose import compose, read_document
+from dssp.manifest.compose import Composition, read_document
 from dssp.manifest.environment import as_written, expand
 from dssp.manifest.keys import Manifest
 from dssp.manifest.model import Document, Entry, is_url
@@ -48,7 +48,7 @@ def convert(source: Path, target: Path, problems: Problems) -> bytes | None:
 
 
 def _spell_out(document: Document, problems: Problems) -> None:
-    composition = compose([document.source.path], problems)
+    composition = Composition([document.source.path], problems)
     link_records(composition, Catalogue(composition, problems), problems)
     services = document.table["services"]
     for name, entry in composition.entries.items():

@@ -9,18 +9,18 @@ from pathlib import Path
 from dssp.manifest.problems import Unreadable, suggest
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 _DECLARED = re.compile(
     rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.:-]+)["']"""
     rb"""|(?:[^\n]*\n)??[ \t]*\#[^\n]*?coding[:=][ \t]*([\w.-]+)"""
 )
 _LARGEST = 64 << 20
+
+is_file = os.path.isfile  # Unlike Path.is_file, it never raises, even for a name that is too long.
 
 
 def read_text(path: Path) -> str:
@@ -49,8 +49,8 @@ def read_text(path: Path) -> str:
 
 
 def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     if b"\0" in data[:2]:  # These formats all begin with an ASCII character.
         width = 32 if data[:4].count(b"\0") == 3 else 16
@@ -85,11 +85,6 @@ def _ignoring_case(folder: Path, steps: list[str]) -> Path | None:
             step = next((name for name in names if name.casefold() == step.casefold()), step)
         folder /= step
     return folder if is_file(folder) else None
-
-
-def is_file(path: Path) -> bool:
-    """Unlike `Path.is_file`, never raises, even for a name that is too long."""
-    return os.path.isfile(path)
 
 
 def missing(path: Path, written: str) -> str:

@@ -2,9 +2,10 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dssp.core.model.faults import Fault
 from dssp.core.model.plain import plain
@@ -14,15 +15,48 @@ from dssp.core.model.shapes import Record, required
 from dssp.core.model.state import State
 from dssp.core.service.contract import ServiceType, service_type
 from dssp.manifest import files
+from dssp.manifest.environment import Untyped
 from dssp.manifest.fields import LEFT_OUT, FieldCheck, merged
 from dssp.manifest.file_watch import FileWatch
+from dssp.manifest.key_lines import json_lines, toml_lines
 from dssp.manifest.model import Entry, Layer, is_url
-from dssp.manifest.overrides import OPTION, Override
-from dssp.manifest.problems import Key, Place, Problems, Unreadable
+from dssp.manifest.problems import Key, Place, Problems, Source, Unreadable, suggest
 from dssp.manifest.stand_in import stand_in_for
-from dssp.manifest.state_files import parse_state_file, read_state_file
+from dssp.manifest.syntax import is_xml, parse_json, parse_toml, parse_xml
 
+if TYPE_CHECKING:
+    from lxml.etree import _Element
+
+_OPTION = Place(Source(Path("--set")))
 _Layers = list[tuple[Any, Place]]
+
+
+class Override(NamedTuple):
+    """``--set SERVICE.FIELD=VALUE``"""
+
+    path: tuple[str, ...]
+    text: Untyped
+
+
+def parse_overrides(
+    settings: Iterable[str], entries: Mapping[str, Entry], problems: Problems
+) -> dict[str, list[Override]]:
+    found: dict[str, list[Override]] = {}
+    for setting in settings:
+        target, equals, text = setting.partition("=")
+        if not equals or "." not in target:
+            problems.error(_OPTION, f"{target}: expected SERVICE.FIELD=VALUE")
+            continue
+        # A service's name may hold dots too, so the longest name wins.
+        heads = [target.strip()[: dot.start()] for dot in re.finditer(r"\.", target.strip())]
+        service = next((head for head in reversed(heads) if head in entries), None)
+        if service is None:
+            hint = suggest(heads[0], entries, "Services here")
+            problems.error(_OPTION, f'{target}: no service "{heads[0]}".{hint}')
+            continue
+        field = re.sub(r"\[(\d+)\]", r".\1", target.strip()[len(service) + 1 :])
+        found.setdefault(service, []).append(Override(tuple(field.split(".")), Untyped(text)))
+    return found
 
 
 class Initial:
@@ -42,16 +76,16 @@ class Initial:
         path = override.path
         target: Shape = self._shape
         for depth, step in enumerate(path):
-            if not check.has_part(required(target), step, OPTION, path[: depth + 1]):
+            if not check.has_part(required(target), step, _OPTION, path[: depth + 1]):
                 return
             target = target.child(step) or target
-        if (value := check.fit(target, override.text, OPTION, path)) is LEFT_OUT:
+        if (value := check.fit(target, override.text, _OPTION, path)) is LEFT_OUT:
             return
         try:
             for field_path, part in _by_field(target, path, value):
                 self._set(field_path, part)
         except LookupError as error:
-            check.refuse(OPTION, path, str(error))
+            check.refuse(_OPTION, path, str(error))
 
     def _set(self, path: tuple[str, ...], value: Any) -> None:
         fields, member = copy.deepcopy(self.fields), self._shape.members[path[0]]
@@ -61,7 +95,7 @@ class Initial:
             fields |= _over_defaults(self._shape, {member.name: start}, None)
         self.fields = _with(fields, path, value)
         self.overrides = merged(self.overrides, _only(self.fields, path))
-        self.layers.append(({member.name: value}, OPTION))
+        self.layers.append(({member.name: value}, _OPTION))
 
     def place_of(self, path: Sequence[str], otherwise: Place) -> Place:
         """Where a field was last given."""
@@ -86,7 +120,7 @@ class StateReader:
             elif is_url(layer.value):
                 service = layer
             elif path := self._file(entry, layer.value, layer.place):
-                layers.append(read_state_file(path, shape, entry.name, self._problems))
+                layers.append(self._read_file(path, shape, entry.name))
         initial = Initial(shape, layers, service)
         for override in overrides:
             initial.override(override, check)
@@ -115,7 +149,7 @@ class StateReader:
                 self._problems.warn(layer.place, message)
             elif path := self._file(entry, layer.value, layer.place):
                 try:
-                    saved = merged(saved, parse_state_file(path)[0])
+                    saved = merged(saved, _parse_file(path)[0])
                 except Unreadable as error:
                     self._problems.warn(Place.at_line(path, error.line), str(error))
         cls, fields = stand_in_for(entry.use or "", saved)
@@ -135,6 +169,35 @@ class StateReader:
             return path
         self._problems.error(place, f"{entry.name}.state: {files.missing(path, name)}")
         return None
+
+    def _read_file(self, path: Path, shape: Record, service: str) -> tuple[dict[str, Any], Place]:
+        """The fields that fit, and where they are."""
+        try:
+            content, source = _parse_file(path)
+        except Unreadable as error:
+            self._problems.error(Place.at_line(path, error.line), str(error))
+            return {}, Place(Source(path))
+        check = FieldCheck(service, self._problems, saved=True)
+        if isinstance(content, dict):
+            return check.fit(shape, content, Place(source)), Place(source)
+        from dssp.manifest.xml_state import read_xml_state
+
+        return read_xml_state(path, content, shape, check)
+
+
+def _parse_file(path: Path) -> "tuple[dict[str, Any] | _Element, Source]":
+    """A state file: XML as MRDS saved it, JSON or TOML."""
+    text = files.read_text(path)
+    suffix = path.suffix.lower()
+    if is_xml(text) or suffix == ".xml":
+        return parse_xml(text), Source(path)
+    if suffix == ".toml":
+        return parse_toml(text), Source(path, lambda: toml_lines(text))
+    if suffix != ".json":
+        raise Unreadable("a state file is .xml, .json or .toml")
+    if not isinstance(value := parse_json(text), dict):
+        raise Unreadable("expected an object with the state's fields", 1)
+    return value, Source(path, lambda: json_lines(text))
 
 
 def _lacking(entry: Entry, shape: Record, given: list[str]) -> list[str]:

@@ -105,9 +105,13 @@ class Entry:
         self.node = keys.get("node", self.node)
         self.labels.update(keys.get("labels", {}))
 
-    def link(self, role: str, target: Target) -> None:
-        self.partners.setdefault(role, []).append(target)
-        self.role_places.setdefault(role, target.place)
+    def link(self, role: str, targets: list[Target], place: Place) -> None:
+        self.partners.setdefault(role, []).extend(targets)
+        self.role_places.setdefault(role, place)
+
+    def start_from(self, layer: Layer) -> None:
+        """Put a state beneath what its tables and amendments give."""
+        self.layers.insert(0, layer)
 
 
 def is_url(text: str) -> bool:

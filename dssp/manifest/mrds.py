@@ -55,14 +55,13 @@ class _Linker:
 
     def link(self, entry: Entry) -> None:
         assert entry.record is not None
-        states = [p for p in entry.record.partners if p.name.local == "StateService"]
-        if states:
+        if states := [p for p in entry.record.partners if p.name.local == "StateService"]:
             self._link_state(entry, states)
         amended = set(entry.partners)
         for partner in entry.record.partners:
             role = None if partner.name.local == "StateService" else self._role(entry, partner)
             if role and role not in amended and (target := self._target(entry, partner, role)):
-                entry.link(role, Target(target, partner.place))
+                entry.link(role, [Target(target, partner.place)], partner.place)
 
     def _declared(self, entry: Entry, role: str) -> PartnerRole | None:
         kind = self._catalogue.kinds.get(entry.name)
@@ -88,24 +87,21 @@ class _Linker:
             return self._named_service(entry, partner, partner.service_name)
         if partner.address:
             return self._addressed_service(entry, partner)
-        if found := self._find(partner.name, entry):
-            return found.name
-        return self._service_of_contract(entry, partner, role)
+        return self._find(partner.name, entry) or self._service_of_contract(entry, partner, role)
 
-    def _find(self, name: QName, asker: Entry) -> Entry | None:
+    def _find(self, name: QName, asker: Entry) -> str | None:
         """Namespaces count where both names have one. The asker's own file comes first."""
         matches = [
             (other.scope != asker.scope, namespace != name.namespace, _apart(other, asker), other)
             for namespace, other in self._by_name.get(name.local, ())
             if namespace == name.namespace or None in (namespace, name.namespace)
         ]
-        return min(matches, key=lambda match: match[:-1])[-1] if matches else None
+        return min(matches, key=lambda match: match[:-1])[-1].name if matches else None
 
     def _named_service(self, entry: Entry, partner: RecordPartner, name: QName) -> str | None:
-        if found := self._find(name, entry):
-            return found.name
-        if self._composition.incomplete:
-            return None
+        found = self._find(name, entry)
+        if found or self._composition.incomplete:
+            return found
         hint = suggest(name.local, self._by_name, "Records here")
         if others := self._by_name.get(name.local):
             hint = f" There is one in {others[0][0]}, but this name is in {name.namespace}"
@@ -150,7 +146,7 @@ class _Linker:
 
     def _create(self, asker: Entry, wanted: str, use: str, place: Place) -> str:
         name = unused_name(wanted, self._entries)
-        entry = self._entries[name] = Entry(name, use, place, asker.scope, node=asker.node)
+        entry = self._composition.add(Entry(name, use, place, asker.scope, node=asker.node))
         self._created.add(name)
         self._catalogue.add(entry)
         self._index(entry)
@@ -162,9 +158,10 @@ class _Linker:
             motors = drive.partners.get(f"{side}_motor", [])
             for target in drive.partners.get(f"{side}_encoder", []) if motors else ():
                 encoder = self._entries.get(target.text)
-                if encoder and encoder.record and self._declared(encoder, "motor"):
-                    encoder.role_places.setdefault("motor", target.place)
-                    encoder.partners.setdefault("motor", motors)
+                if encoder is None or "motor" in encoder.partners:
+                    continue
+                if encoder.record and self._declared(encoder, "motor"):
+                    encoder.link("motor", motors, target.place)
 
     def link_world(self) -> None:
         """MRDS has one engine on a node, which the first simulated part starts if need be."""
@@ -177,7 +174,7 @@ class _Linker:
             worlds = worlds or [self._create(entry, "world", "sim.world", entry.place)]
             own = [name for name in worlds if self._entries[name].scope == entry.scope]
             if len(own) > 1 and "world" not in entry.partners:
-                entry.link("world", Target(own[0], entry.place))
+                entry.link("world", [Target(own[0], entry.place)], entry.place)
 
     def _link_state(self, entry: Entry, states: list[RecordPartner]) -> None:
         own = ("", base_contract(entry.use or ""))
@@ -187,7 +184,7 @@ class _Linker:
                 message = f"{entry.name}: it has a second StateService, which is ignored"
                 self._problems.warn(other.place, message)
         if source := self._state_source(entry, partner):
-            entry.layers.insert(0, Layer(source, partner.place))
+            entry.start_from(Layer(source, partner.place))
 
     def _state_source(self, entry: Entry, partner: RecordPartner) -> str | None:
         if partner.service_name:

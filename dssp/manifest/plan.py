@@ -1,6 +1,5 @@
 """Checks manifests without starting anything, and gives what a node needs to launch them."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,13 +9,13 @@ from dssp.core.model.faults import InvalidValue
 from dssp.core.service.contract import ServiceType
 from dssp.core.service.service import Service
 from dssp.core.service.spec import Spec
-from dssp.manifest import overrides, python_files
+from dssp.manifest import python_files
 from dssp.manifest.catalogue import Catalogue, is_contract
-from dssp.manifest.compose import compose
+from dssp.manifest.compose import Composition, Manifests
 from dssp.manifest.environment import as_written
 from dssp.manifest.file_watch import FileWatch
 from dssp.manifest.gc_pause import without_full_collections
-from dssp.manifest.initial import Initial, StateReader
+from dssp.manifest.initial import Initial, Override, StateReader, parse_overrides
 from dssp.manifest.keys import MAIN_NODE, FleetSettings, NodeSettings
 from dssp.manifest.model import Entry, Target, is_url
 from dssp.manifest.mrds import link_records
@@ -25,7 +24,6 @@ from dssp.manifest.problems import Place, Problem, Problems, Source, without_cre
 from dssp.manifest.spelling import is_this_node, path_of
 from dssp.manifest.wiring import Partners, Wiring
 
-Manifests = Iterable[str | os.PathLike[str]]
 Classes = Mapping[str, type[Service[Any]]]
 
 
@@ -40,8 +38,8 @@ class Planned:
     partners: Partners
     automatic: Sequence[str]
     """The roles that the manifest left out."""
-    type: ServiceType | None = None
-    spec: Spec | None = None
+    type: ServiceType | None
+    spec: Spec | None
 
     @property
     def shown(self) -> Partners:
@@ -113,12 +111,12 @@ def load(manifests: Manifests, *, sets: Iterable[str] = (), stand_ins: bool = Fa
 class _Planner:
     def __init__(self, manifests: Manifests, stand_ins: bool, present: Classes) -> None:
         self._problems = problems = Problems()
-        self._composition = composition = compose(manifests, problems)
+        self._composition = composition = Composition(manifests, problems)
         self._stand_ins = stand_ins
         self._catalogue = Catalogue(composition, problems)
         self._present = [name for name in present if name not in composition.entries]
         for name in self._present:
-            composition.entries[name] = Entry(name, None, Place(Source(Path(name))))
+            composition.add(Entry(name, None, Place(Source(Path(name)))))
             self._catalogue.add_class(name, present[name])
         link_records(composition, self._catalogue, problems)
         self._wiring = Wiring(composition, self._catalogue, problems)
@@ -129,7 +127,7 @@ class _Planner:
         composition, problems = self._composition, self._problems
         nodes = check_nodes(composition, problems)
         entries = {name: e for name, e in composition.entries.items() if not e.built_in}
-        given = overrides.by_service(() if composition.incomplete else sets, entries, problems)
+        given = parse_overrides(() if composition.incomplete else sets, entries, problems)
         services, triggers = {}, []
         for name, entry in composition.entries.items():
             if entry.built_in:
@@ -149,7 +147,7 @@ class _Planner:
             self._problems.error(entry.place, message)
         return list(dict.fromkeys(self._wiring.partners_of(entry).get("triggers", ())))
 
-    def _service(self, entry: Entry, given: list[overrides.Override]) -> Planned:
+    def _service(self, entry: Entry, given: list[Override]) -> Planned:
         partners = self._wiring.partners_of(entry)
         kind = self._catalogue.kinds.get(entry.name)
         stand_in = self._stand_ins and entry.name in self._catalogue.unserved
@@ -165,7 +163,7 @@ class _Planner:
             self._states.check_files(entry)
         use = entry.use or ""
         contract = use if kind is None or is_contract(use) else kind.contract
-        automatic = self._wiring.automatic.get(entry.name, ())
+        automatic = [role for role in partners if role not in entry.partners]
         return Planned(
             entry.name, str(entry.node), str(contract), stand_in, partners, automatic, kind, spec
         )

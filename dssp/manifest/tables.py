@@ -25,9 +25,6 @@ _KINDS = {
 
 def read_table(kind: type, table: Any, place: Place, problems: Problems) -> dict[str, Any]:
     """The keys of `table` that are right for a `kind`. Each of the others is reported."""
-    if not isinstance(table, dict):
-        problems.error(place, f"{_label(place)}: expected a table")
-        return {}
     known = _types(kind)
     valid = {}
     for key, value in table.items():

@@ -40,8 +40,6 @@ class _Providers:
 
 class Wiring:
     def __init__(self, composition: Composition, catalogue: Catalogue, problems: Problems) -> None:
-        self.automatic: dict[str, list[str]] = {}
-        """For each service, the roles that were left out and have been linked."""
         self._composition = composition
         self._entries = composition.entries
         self._catalogue = catalogue
@@ -131,7 +129,6 @@ class Wiring:
         names = self._providers_of(role).nearest(entry)
         if len(names) == 1 and names[0] not in partners.values():
             partners[role.name] = names[0]
-            self.automatic.setdefault(entry.name, []).append(role.name)
             return
         wanted = _a(role.cls.__name__)
         if len(names) > 1:

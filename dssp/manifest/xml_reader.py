@@ -11,6 +11,7 @@ from typing import Any
 from lxml.etree import _Element
 
 from dssp.codec.xml.parser import local_name
+from dssp.manifest.fields import merged
 from dssp.manifest.key_lines import toml_lines
 from dssp.manifest.model import Document, QName, Record, RecordPartner, unused_name
 from dssp.manifest.problems import Key, Place, Problems, Source, Unreadable, suggest
@@ -37,37 +38,33 @@ def read_xml(path: Path, text: str, problems: Problems) -> Document:
             f"this is not a manifest: its root element is <{local_name(root)}>, not <Manifest>",
             root.sourceline,
         )
-    return _Reader(path, root, problems).read()
+    return _Reader(path, root, problems).read(root)
 
 
 class _Reader:
     def __init__(self, path: Path, root: _Element, problems: Problems) -> None:
-        self._root = root
         self._problems = problems
         self._lines: dict[Key, int] = {(): root.sourceline or 1}
-        self._document = Document(Source(path, lambda: self._lines), {})
+        self._source = Source(path, lambda: self._lines)
+        self._records: dict[str, Record] = {}
         self._services: dict[str, Any] = {}
         self._named: dict[QName | str, _Element] = {}
         self._version = root.get(VERSION_ATTRIBUTE)
 
-    def read(self) -> Document:
-        self._check_children(self._root)
-        table = self._document.table
-        if self._version not in (None, "1"):
-            table["version"] = self._version
-        table.update(self._settings(self._root, ()))
-        records = self._root.findall("{*}CreateServiceList/{*}ServiceRecordType")
+    def read(self, root: _Element) -> Document:
+        self._check_children(root)
+        table: dict[str, Any] = {} if self._version in (None, "1") else {"version": self._version}
+        table |= self._settings(root, ())
+        records = root.findall("{*}CreateServiceList/{*}ServiceRecordType")
         for name, record in self._with_names([r for r in records if self._has_contract(r)]):
             self._read_record(name, record)
         amendments = table.get("services", {})
         if isinstance(amendments, dict):
             for name in amendments.keys() & self._services.keys():
-                self._problems.error(
-                    Place(self._document.source, ("services", name)),
-                    f"{name}: put its settings in the <Settings> of its own record",
-                )
-            table["services"] = {**self._services, **amendments}
-        return self._document
+                message = f"{name}: put its settings in the <Settings> of its own record"
+                self._problems.error(Place(self._source, ("services", name)), message)
+            table["services"] = self._services | amendments
+        return Document(self._source, table, self._records)
 
     def _check_children(self, parent: _Element) -> None:
         allowed = _CHILDREN[local_name(parent)]
@@ -120,21 +117,18 @@ class _Reader:
         key = ("services", name)
         self._note(key, record)
         self._note((*key, "use"), record.find("{*}Contract"))
-        table = self._services[name] = {"use": _text(record, "Contract")}
-        aliases = [a for a in record.iterfind("{*}AliasList/*") if (a.text or "").strip()]
-        if aliases:
+        table: dict[str, Any] = {"use": _text(record, "Contract")}
+        if aliases := [a for a in record.iterfind("{*}AliasList/*") if (a.text or "").strip()]:
             self._note((*key, "aliases"), aliases[0])
             table["aliases"] = [path_of((a.text or "").strip()) for a in aliases]
         elements = record.iterfind("{*}PartnerList/{*}Partner")
         partners = [partner for e in elements if (partner := self._read_partner(e))]
         if self._version is None:
-            address = _text(record, "Service")
-            self._document.records[name] = Record(_qname(record, "Name"), address, partners)
+            self._records[name] = Record(_qname(record, "Name"), _text(record, "Service"), partners)
         else:
             for partner in partners:
                 self._link(table, key, partner)
-        for setting, value in self._settings(record, key).items():
-            _merge(table, setting, value)
+        self._services[name] = merged(table, self._settings(record, key))
 
     def _read_partner(self, partner: _Element) -> RecordPartner | None:
         name = _qname(partner, "Name")
@@ -181,7 +175,7 @@ class _Reader:
         try:
             table = parse_toml(text)
         except Unreadable as error:
-            place = Place.at_line(self._document.source.path, offset + (error.line or 1))
+            place = Place.at_line(self._source.path, offset + (error.line or 1))
             self._problems.error(place, f"<Settings> is {error}")
             return {}
         for inner, line in toml_lines(text).items():
@@ -193,15 +187,10 @@ class _Reader:
             self._lines[key] = element.sourceline
 
     def _place(self, element: _Element) -> Place:
-        return Place.at_line(self._document.source.path, element.sourceline)
+        return Place.at_line(self._source.path, element.sourceline)
 
     def _error(self, element: _Element, message: str) -> None:
         self._problems.error(self._place(element), message)
-
-
-def _merge(table: dict[str, Any], key: str, value: Any) -> None:
-    both_tables = isinstance(value, dict) and isinstance(table.get(key), dict)
-    table[key] = {**table[key], **value} if both_tables else value
 
 
 def _text(parent: _Element, child: str) -> str:

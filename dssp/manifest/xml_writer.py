@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import tomli_w
 from lxml import etree
+from lxml.builder import ElementMaker
 
 from dssp.core.model.derive import xml_name
 from dssp.manifest.model import is_url
@@ -15,69 +16,52 @@ from dssp.manifest.xml_reader import RUNTIME, VERSION_ATTRIBUTE
 _MANIFEST = "http://schemas.microsoft.com/xw/2004/10/manifest.html"
 _DSSP = "http://schemas.microsoft.com/xw/2004/10/dssp.html"
 _PREFIXES: Any = {None: _MANIFEST, "dssp": _DSSP, "x": RUNTIME, "this": "urn:dssp:manifest"}
+_manifest = ElementMaker(namespace=_MANIFEST, nsmap=_PREFIXES)
+_dssp, _runtime = ElementMaker(namespace=_DSSP), ElementMaker(namespace=RUNTIME)
 
 
 def write_xml(table: dict[str, Any]) -> bytes:
-    root = etree.Element(f"{{{_MANIFEST}}}Manifest", {VERSION_ATTRIBUTE: "1"}, _PREFIXES)
     services = table.get("services", {})
     rest = {key: value for key, value in table.items() if key not in ("services", "version")}
     if amendments := {name: keys for name, keys in services.items() if "use" not in keys}:
         rest["services"] = amendments
-    _add_settings(root, rest)
-    records = etree.SubElement(root, f"{{{_MANIFEST}}}CreateServiceList")
-    for name, keys in services.items():
-        if "use" in keys:
-            _add_record(records, name, dict(keys))
+    records = [_record(name, dict(keys)) for name, keys in services.items() if "use" in keys]
+    service_list = _manifest.CreateServiceList(*records)
+    root = _manifest.Manifest({VERSION_ATTRIBUTE: "1"}, *_settings(rest), service_list)
     return etree.tostring(root, encoding="utf-8", xml_declaration=True, pretty_print=True)
 
 
-def _add_record(records: etree._Element, name: str, keys: dict[str, Any]) -> None:
-    record = etree.SubElement(records, f"{{{_MANIFEST}}}ServiceRecordType")
+def _record(name: str, keys: dict[str, Any]) -> etree._Element:
     use = keys.pop("use")
-    _add(record, "Contract", f"urn:dssp:{use}" if re.fullmatch(r"[\w.-]+", use) else use)
-    _add(record, "Service", _address(name))
+    contract = f"urn:dssp:{use}" if re.fullmatch(r"[\w.-]+", use) else use
+    record = _manifest.ServiceRecordType(_dssp.Contract(contract), _dssp.Service(_address(name)))
     if aliases := keys.pop("aliases", None):
-        alias_list = _add(record, "AliasList")
-        for alias in aliases:
-            _add(alias_list, "Alias", _address(alias))
-    partners = _add(record, "PartnerList")
+        record.append(_dssp.AliasList(*(_dssp.Alias(_address(alias)) for alias in aliases)))
+    partners = _dssp.PartnerList()
     if isinstance(keys.get("state"), str):
-        _add_partner(partners, "dssp:StateService", "Service", keys.pop("state"))
+        state_service = _dssp.Service(keys.pop("state"))
+        partners.append(_dssp.Partner(_dssp.Name("dssp:StateService"), state_service))
     for role, targets in keys.pop("partners", {}).items():
-        if not _add_role(partners, role, [targets] if isinstance(targets, str) else targets):
+        spelt, names = xml_name(role), [targets] if isinstance(targets, str) else targets
+        if names and snake_case(spelt) == role and spelt != "StateService":
+            partners.extend(_partner(spelt, target) for target in names)
+        else:  # The elements cannot say an empty list, or a role that they would respell.
             keys.setdefault("partners", {})[role] = targets
-    etree.SubElement(record, f"{{{_MANIFEST}}}Name").text = f"this:{escape(name)}"
-    _add_settings(record, keys)
+    record.extend([partners, _manifest.Name(_qname(name)), *_settings(keys)])
+    return record
 
 
-def _add_role(partners: etree._Element, role: str, targets: list[str]) -> bool:
-    """False for what the elements cannot say: an empty list, or a role that they would respell."""
-    spelt = xml_name(role)
-    if not targets or snake_case(spelt) != role or spelt == "StateService":
-        return False
-    for target in targets:
-        if is_url(target):
-            _add_partner(partners, f"this:{escape(spelt)}", "Service", target)
-        else:
-            _add_partner(partners, f"this:{escape(spelt)}", "ServiceName", f"this:{escape(target)}")
-    return True
+def _partner(role: str, target: str) -> etree._Element:
+    whom = _dssp.Service(target) if is_url(target) else _dssp.ServiceName(_qname(target))
+    return _dssp.Partner(_dssp.Name(_qname(role)), whom)
 
 
-def _add_partner(partners: etree._Element, name: str, tag: str, target: str) -> None:
-    partner = _add(partners, "Partner")
-    _add(partner, "Name", name)
-    _add(partner, tag, target)
+def _settings(keys: dict[str, Any]) -> list[etree._Element]:
+    return [_runtime.Settings(f"\n{tomli_w.dumps(keys)}")] if keys else []
 
 
-def _add(parent: etree._Element, tag: str, text: str | None = None) -> etree._Element:
-    element = etree.SubElement(parent, f"{{{_DSSP}}}{tag}")
-    element.text = text
-    return element
-
-
-def _add_settings(parent: etree._Element, keys: dict[str, Any]) -> None:
-    if keys:
-        etree.SubElement(parent, f"{{{RUNTIME}}}Settings").text = f"\n{tomli_w.dumps(keys)}"
+def _qname(name: str) -> str:
+    return f"this:{escape(name)}"
 
 
 def _address(name: str) -> str:
