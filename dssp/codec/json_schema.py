@@ -75,19 +75,13 @@ class Schemas:
         if operation.cls is generic.UpdateFields:
             return self._partial(kind.state)
         if operation.cls is generic.Patch:
-            return {
-                **self._struct(operation.request),
-                "properties": {"operations": JSON_PATCH_SCHEMA},
-            }
+            properties = {"operations": JSON_PATCH_SCHEMA}
+            return {**self._struct(operation.request), "properties": properties}
         return self.of(operation.request)
 
     def reply(self, kind: ServiceType, operation: Operation) -> Schema | None:
         shape = kind.state if operation.cls is generic.Get else operation.reply
         return None if shape is None else self.of(shape)
-
-    def document(self, root: Schema) -> Schema:
-        definitions = {"$defs": self.definitions} if self.definitions else {}
-        return {"$schema": DIALECT, **root, **definitions}
 
     def _reference(self, record: Record) -> Schema:
         if record not in self._names:
@@ -206,7 +200,8 @@ def service_schema(kind: ServiceType) -> Schema:
         for operation in offered(kind)
     }
     contracts = {"contract": kind.contract, "contracts": list(kind.contracts)}
-    return schemas.document({**schemas.of(kind.state), **contracts, "messages": messages})
+    schema = {"$schema": DIALECT, **schemas.of(kind.state), **contracts, "messages": messages}
+    return {**schema, "$defs": schemas.definitions} if schemas.definitions else schema
 
 
 def _kind(operation: Operation) -> str:

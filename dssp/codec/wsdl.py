@@ -1,34 +1,32 @@
 """A self-contained WSDL 1.1 document for a service, with one SOAP 1.2 binding."""
 
 import sys
-from collections.abc import Iterable
 
 from lxml import etree
+from lxml.builder import ElementMaker
 
 from ..core.model.derive import shape_of
 from ..core.model.messages import Notice
 from ..core.model.verbs import RUNTIME
-from ..core.service.contract import ServiceType
+from ..core.service.contract import Operation, ServiceType
 from .soap import notifications
-from .soap.bodies import ANY_CALL, ANY_REPLY, Form, forms_of, root_of
+from .soap.bodies import ANY_CALL, ANY_REPLY, forms_of, root_of
 from .soap.envelope import RUNTIME_HEADERS
 from .xml.parser import Element
-from .xml.states import Root, as_namespace
+from .xml.writer import Root, as_namespace
 from .xsd import Schemas
 
 WSDL = "http://schemas.xmlsoap.org/wsdl/"
 _SOAP_12 = "http://schemas.xmlsoap.org/wsdl/soap12/"
 _WSAM = "http://www.w3.org/2007/05/addressing/metadata"
 _HTTP = "http://schemas.xmlsoap.org/soap/http"
+_ACTION = f"{{{_WSAM}}}Action"
+_wsdl, _soap = ElementMaker(namespace=WSDL), ElementMaker(namespace=_SOAP_12)
 
 
-def _add(parent: Element, tag: str, namespace: str = WSDL, /, **attributes: str) -> Element:
-    return etree.SubElement(parent, f"{{{namespace}}}{tag}", attributes)
-
-
-def _document(parent: Element, text: str) -> None:
-    if printable := "".join(c for c in text if c.isprintable() or c == "\n"):
-        _add(parent, "documentation").text = printable
+def _documentation(text: str) -> list[Element]:
+    printable = "".join(c for c in text if c.isprintable() or c == "\n")
+    return [_wsdl.documentation(printable)] if printable else []
 
 
 def _notices(kind: ServiceType) -> list[type[Notice]]:
@@ -50,45 +48,38 @@ def _declare_the_rest(schemas: Schemas, kind: ServiceType) -> None:
 
 def write(kind: ServiceType, url: str) -> bytes:
     forms, schemas = forms_of(kind).by_name, Schemas()
-    messages = {
-        f"{name}{direction}": schemas.declare(root)
+    messages = [
+        _wsdl.message(_wsdl.part(name="body", element=schemas.declare(root)), name=name + direction)
         for name, form in forms.items()
         for direction, root in (("Input", form.request), ("Output", form.response))
-    }
+    ]
     _declare_the_rest(schemas, kind)
     name, target = kind.cls.__name__, as_namespace(kind.contract)
     prefixes = {prefix: namespace for namespace, prefix in schemas.prefixes.items()}
-    definitions = etree.Element(
-        f"{{{WSDL}}}definitions",
+    nsmap = {"wsdl": WSDL, "soap12": _SOAP_12, "wsam": _WSAM, "tns": target, **prefixes}
+    operations = kind.operations.values()
+    transport = _soap.binding(style="document", transport=_HTTP)
+    port = _wsdl.port(_soap.address(location=url), name=f"{name}Port", binding=f"tns:{name}Soap")
+    definitions = ElementMaker(namespace=WSDL, nsmap=nsmap).definitions(
         {"name": name, "targetNamespace": target},
-        nsmap={"wsdl": WSDL, "soap12": _SOAP_12, "wsam": _WSAM, "tns": target, **prefixes},
+        *_documentation(kind.doc),
+        _wsdl.types(*schemas.documents()),
+        *messages,
+        _wsdl.portType(*map(_declared, operations), name=name),
+        _wsdl.binding(transport, *map(_bound, operations), name=f"{name}Soap", type=f"tns:{name}"),
+        _wsdl.service(port, name=f"{name}Service"),
     )
-    _document(definitions, kind.doc)
-    _add(definitions, "types").extend(schemas.documents())
-    for message, element in messages.items():
-        _add(_add(definitions, "message", name=message), "part", name="body", element=element)
-    _port_type(_add(definitions, "portType", name=name), forms.values())
-    _binding(_add(definitions, "binding", name=f"{name}Soap", type=f"tns:{name}"), forms.values())
-    service = _add(definitions, "service", name=f"{name}Service")
-    port = _add(service, "port", name=f"{name}Port", binding=f"tns:{name}Soap")
-    _add(port, "address", _SOAP_12, location=url)
     return etree.tostring(definitions, encoding="utf-8", xml_declaration=True, pretty_print=True)
 
 
-def _port_type(port_type: Element, forms: Iterable[Form]) -> None:
-    for form in forms:
-        name, verb = form.operation.name, form.operation.verb
-        operation = _add(port_type, "operation", name=name)
-        _document(operation, form.operation.doc)
-        for direction, action in (("input", verb.request_action), ("output", verb.response_action)):
-            message = _add(operation, direction, message=f"tns:{name}{direction.title()}")
-            message.set(f"{{{_WSAM}}}Action", action)
+def _declared(operation: Operation) -> Element:
+    name, verb = operation.name, operation.verb
+    request = _wsdl.input({_ACTION: verb.request_action}, message=f"tns:{name}Input")
+    response = _wsdl.output({_ACTION: verb.response_action}, message=f"tns:{name}Output")
+    return _wsdl.operation(*_documentation(operation.doc), request, response, name=name)
 
 
-def _binding(binding: Element, forms: Iterable[Form]) -> None:
-    _add(binding, "binding", _SOAP_12, style="document", transport=_HTTP)
-    for form in forms:
-        operation = _add(binding, "operation", name=form.operation.name)
-        _add(operation, "operation", _SOAP_12, soapAction=form.operation.verb.request_action)
-        for direction in ("input", "output"):
-            _add(_add(operation, direction), "body", _SOAP_12, use="literal")
+def _bound(operation: Operation) -> Element:
+    action = _soap.operation(soapAction=operation.verb.request_action)
+    bodies = (_wsdl(direction, _soap.body(use="literal")) for direction in ("input", "output"))
+    return _wsdl.operation(action, *bodies, name=operation.name)

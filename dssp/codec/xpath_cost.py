@@ -5,11 +5,9 @@ the power k. So the expression is first walked with sizes in place of nodes. A p
 for all its context nodes together, which keeps `//Entry[Value > 3]` linear, as it really is.
 """
 
-from __future__ import annotations
-
 import re
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 from lxml import etree
 
@@ -28,12 +26,7 @@ _NUMBER_LENGTH = 24
 _MAX_NESTING = 20
 
 
-class Unsupported(ValueError):
-    """The expression is outside what can be costed."""
-
-
-@dataclass(frozen=True)
-class Sizes:
+class Sizes(NamedTuple):
     """The sizes of a document that decide what a query over it can cost."""
 
     nodes: int
@@ -46,7 +39,7 @@ class Sizes:
     """For each name that repeats, the most children of that name under one parent."""
 
     @classmethod
-    def of(cls, root: etree._Element) -> Sizes:
+    def of(cls, root: etree._Element) -> Self:
         named: Counter[str] = Counter()
         siblings: Counter[str] = Counter()
         depth, text, widest, level = 2, 0, 1, [root]
@@ -64,8 +57,7 @@ class Sizes:
         return cls(2 * named.total() + 1, depth, text, widest, named, siblings)
 
 
-@dataclass(frozen=True)
-class _Nodes:
+class _Nodes(NamedTuple):
     """A node set, summed over every time its expression is evaluated."""
 
     runs: int
@@ -76,8 +68,7 @@ class _Nodes:
     """The most runs in which any one node turns up."""
 
 
-@dataclass(frozen=True)
-class _Text:
+class _Text(NamedTuple):
     """A string, number or boolean, by its length in all runs and in the longest."""
 
     total: int
@@ -85,11 +76,11 @@ class _Text:
 
 
 def estimate(expression: str, sizes: Sizes) -> int:
-    """Return a bound on the node visits that a well-formed `expression` makes."""
+    """A bound on the node visits of a well-formed `expression`. ValueError if it has none."""
     walk = _Walk(expression, sizes)
     walk.expression(_Nodes(1, 1, 1, 1))
     if walk.peek():
-        raise Unsupported(f"unexpected {walk.peek()!r}")
+        raise ValueError(f"unexpected {walk.peek()!r}")
     return walk.cost
 
 
@@ -102,9 +93,9 @@ class _Walk:
         self.cost = 0
         self.nesting = 0
         if ":" in self.tokens:
-            raise Unsupported("leave the prefix out, as in //Count")
+            raise ValueError("leave the prefix out, as in //Count")
         if "$" in self.tokens:
-            raise Unsupported("there are no variables")
+            raise ValueError("there are no variables")
 
     def peek(self, ahead: int = 1) -> str:
         return self.tokens[-ahead] if len(self.tokens) >= ahead else ""
@@ -114,17 +105,17 @@ class _Walk:
 
     def next(self) -> str:
         if not self.tokens:
-            raise Unsupported("it ends too early")
+            raise ValueError("it ends too early")
         return self.tokens.pop()
 
     def expect(self, token: str) -> None:
         if (found := self.next()) != token:
-            raise Unsupported(f"expected {token!r}, not {found!r}")
+            raise ValueError(f"expected {token!r}, not {found!r}")
 
     def expression(self, context: _Nodes) -> _Nodes | _Text:
         self.nesting += 1
         if self.nesting > _MAX_NESTING:
-            raise Unsupported(f"brackets nest more than {_MAX_NESTING} deep")
+            raise ValueError(f"brackets nest more than {_MAX_NESTING} deep")
         value = self.binary(context, 0)
         self.nesting -= 1
         return value
@@ -199,7 +190,7 @@ class _Walk:
         name = self.next()
         self.expect("(")
         if name == "id":
-            raise Unsupported("a state has no IDs for id() to find")
+            raise ValueError("a state has no IDs for id() to find")
         arguments = []
         while not self.take(")"):
             arguments.append(self.expression(context))
@@ -269,7 +260,7 @@ class _Walk:
                 return widest, widest + 1
             case "following" | "preceding":
                 return nodes, nodes
-        raise Unsupported(f"the axis {axis} is not offered")
+        raise ValueError(f"the axis {axis} is not offered")
 
     def predicates(self, nodes: _Nodes) -> _Nodes:
         while self.take("["):
@@ -295,5 +286,5 @@ class _Walk:
 
     def nodes(self, value: _Nodes | _Text) -> _Nodes:
         if isinstance(value, _Text):
-            raise Unsupported("a path must start from nodes, not from a value")
+            raise ValueError("a path must start from nodes, not from a value")
         return value

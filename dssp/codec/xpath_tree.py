@@ -67,7 +67,7 @@ class Tree:
             self.dismantle()
             raise
         sizes = Sizes.of(self.root)
-        self.sizes = dataclasses.replace(sizes, nodes=max(sizes.nodes, _FEWEST_NODES))
+        self.sizes = sizes._replace(nodes=max(sizes.nodes, _FEWEST_NODES))
 
     def dismantle(self) -> None:
         """Free it piece by piece. All at once, no other thread could run meanwhile."""

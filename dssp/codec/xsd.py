@@ -10,7 +10,7 @@ from ..core.model.scalars import Choice, Float, Integer, Shape
 from ..core.model.shapes import Entries, Items, Json, Member, Nullable, Record, required
 from .xml.parser import Element
 from .xml.spelling import ENTRY, KEY, VALUE, XSD_TYPES, choice, item_name
-from .xml.states import Root
+from .xml.writer import Root
 
 XS = "http://www.w3.org/2001/XMLSchema"
 _MANY = {"minOccurs": "0", "maxOccurs": "unbounded"}

@@ -51,13 +51,12 @@ class _Scanner:
                 self._pair(table)
 
     def value(self, key: Key) -> None:
-        if self._token == "{":
-            self._take()
+        first = self._take()
+        if first == "{":
             while self.skip("\n", ",") and self._token != "}":
                 self._pair(key)
             self._take()
-        elif self._token == "[":
-            self._take()
+        elif first == "[":
             index = 0
             while self.skip("\n", ",") and self._token != "]":
                 self._note((*key, index))
@@ -65,7 +64,6 @@ class _Scanner:
                 index += 1
             self._take()
         else:
-            self._take()
             while self._token not in (",", "]", "}", "\n", _END):  # 1.5 or 07:32:00
                 self._take()
 

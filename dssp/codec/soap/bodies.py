@@ -15,7 +15,7 @@ from ...core.service.contract import Operation, ServiceType
 from ..xml.parser import Element, local_name
 from ..xml.reader import read, read_reply
 from ..xml.spelling import quote
-from ..xml.states import Root, as_namespace, state_root
+from ..xml.writer import Root, as_namespace, state_root
 from . import dialects
 
 CALL_ACTION = f"{RUNTIME}:call"
@@ -145,13 +145,6 @@ class _Result(State):
     result: Any
 
 
-def _result_record(name: str, member: Member) -> Record:
-    record = Record(_Result)
-    record.element = name
-    record.members["result"] = member
-    return record
-
-
 def _same(value: Any) -> Any:
     return value
 
@@ -229,7 +222,7 @@ def _response(operation: Operation, contract: str) -> Root:
         return Root(shape_of(tuple[Any, ...], Field(item="Match")), "Matches", RUNTIME, RUNTIME)
     name, namespace = f"{operation.name}Response", operation.request.namespace or contract
     member = Member("result", reply, reply.field, "Result", namespace, None)
-    return Root(_result_record(name, member), name, namespace, contract)
+    return Root(Record(_Result, name, [member]), name, namespace, contract)
 
 
 class Forms:

@@ -37,13 +37,10 @@ RUNTIME_HEADERS = {
     "EventId": str,
     "Resync": bool,
 }
+_KNOWN_HEADERS = {WSA: _ADDRESSING, WSA_2004: _ADDRESSING, RUNTIME: RUNTIME_HEADERS}
 _UNDERSTOOD = {
     f"{{{namespace}}}{name}": (namespace, name)
-    for namespace, names in (
-        (WSA, _ADDRESSING),
-        (WSA_2004, _ADDRESSING),
-        (RUNTIME, RUNTIME_HEADERS),
-    )
+    for namespace, names in _KNOWN_HEADERS.items()
     for name in names
 }
 _ACTION = re.compile(r';\s*action\s*=\s*(?:"([^"]*)"|([^;\s]+))', re.IGNORECASE)

@@ -10,8 +10,7 @@ from ...core.model.state import State
 from ...core.model.verbs import NOTIFY, RUNTIME
 from ...core.service.contract import ServiceType
 from ..xml.spelling import escape
-from ..xml.states import state_root
-from ..xml.writer import write_fields
+from ..xml.writer import state_root, write_fields
 from . import envelope
 from .bodies import root_of
 
@@ -61,7 +60,7 @@ def _body(event: Event[Any], kind: ServiceType, content: Content) -> str:
     if content == "state" or (content == "request" and event.message == "Replace"):
         return root.write(event.state)
     if content == "request" and event.message == "Update":
-        return write_fields(kind.state, event.state, body, root.name, root.namespace, root.contract)
+        return write_fields(root, event.state, body)
     if content == "patch" or not isinstance(body, State):
         body = Patch(operations=[op.document() for op in event.ops])
     cls: type = type(body)

@@ -2,6 +2,6 @@
 
 from .parser import XmlError, parse
 from .reader import locate, read, read_leniently
-from .states import state_document
+from .writer import state_document
 
 __all__ = ["XmlError", "locate", "parse", "read", "read_leniently", "state_document"]

@@ -4,7 +4,6 @@ import base64
 import enum
 import math
 from collections.abc import Callable
-from datetime import datetime
 from typing import Any
 
 from ...core.model.frozen import Secret
@@ -48,22 +47,10 @@ def quote(text: str) -> str:
     return '"' + escape(text).replace('"', "&quot;") + '"'
 
 
-def _boolean(value: bool) -> str:
-    return "true" if value else "false"
-
-
 def _float(value: float) -> str:
     if math.isfinite(value):
         return repr(value)
     return "NaN" if value != value else "INF" if value > 0 else "-INF"
-
-
-def _text(value: str) -> str:
-    return Secret.MASK if value and type(value) is Secret else value
-
-
-def _timestamp(value: datetime) -> str:
-    return value.isoformat().replace("+00:00", "Z")
 
 
 def choice(value: Any) -> str:
@@ -72,12 +59,12 @@ def choice(value: Any) -> str:
 
 
 SPELLINGS: dict[type[Shape], Callable[[Any], str]] = {
-    Boolean: _boolean,
+    Boolean: lambda value: "true" if value else "false",
     Integer: str,
     Float: _float,
-    Text: _text,
+    Text: lambda value: Secret.MASK if value and type(value) is Secret else value,
     Bytes: lambda value: base64.b64encode(value).decode(),
-    Timestamp: _timestamp,
+    Timestamp: lambda value: value.isoformat().replace("+00:00", "Z"),
     Choice: choice,
     Json: lambda value: json.encode(value).decode(),
 }

@@ -1,30 +1,55 @@
 """Typed values as XML text. A writer is compiled once for each shape, with its tags spelled out."""
 
+import dataclasses
 import functools
+import urllib.parse
 from collections.abc import Callable, Collection
 from typing import Any
 
 from ...core.model.scalars import Choice, Shape, Text
-from ...core.model.shapes import Entries, Items, Json, Member, Nullable, Record
+from ...core.model.shapes import Entries, Items, Json, Nullable, Record
+from ...core.service.contract import ServiceType
 from .spelling import ENTRY, KEY, SPELLINGS, VALUE, XSI, escape, item_name, quote
 
 Writer = Callable[[Any], str]
+_MemberWriters = list[tuple[str, Writer, bool]]  # name, writer, whether to leave out a None
 
 _NIL = f' xmlns:xsi="{XSI}" xsi:nil="true"/>'
 
 
-def element_writer(shape: Shape, name: str, namespace: str, contract: str) -> Writer:
-    """Writes a value as one element. Fields with no namespace of their own take `contract`."""
-    return _element(shape, name, namespace, None, contract)
+def as_namespace(identifier: str) -> str:
+    """A contract's identifier may be any text, but a namespace must be a URI."""
+    return urllib.parse.quote(identifier, safe="%/:?#@!$&'()*+,;=")
 
 
-def write_fields(
-    record: Record, value: Any, names: Collection[str], element: str, namespace: str, contract: str
-) -> str:
+@dataclasses.dataclass(frozen=True)
+class Root:
+    """An element that stands alone: a document, or the body of a message."""
+
+    shape: Shape
+    name: str
+    namespace: str
+    contract: str  # the namespace of the fields that have none of their own
+
+    @functools.cached_property
+    def write(self) -> Writer:
+        return _element(self.shape, self.name, self.namespace, None, self.contract)
+
+
+@functools.cache
+def state_root(kind: ServiceType) -> Root:
+    return Root(kind.state, kind.element, as_namespace(kind.namespace), as_namespace(kind.contract))
+
+
+def state_document(kind: ServiceType, state: Any) -> bytes:
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{state_root(kind).write(state)}\n'.encode()
+
+
+def write_fields(root: Root, value: Any, names: Collection[str]) -> str:
     """A struct's element with only some of its fields, so here a None is always spelled out."""
-    writers = _member_writers(record, namespace, contract)
+    writers = _member_writers(root.shape, root.namespace, root.contract)
     fields = "".join([write(getattr(value, name)) for name, write, _ in writers if name in names])
-    return f"<{element} xmlns={quote(namespace)}>{fields}</{element}>"
+    return f"<{root.name} xmlns={quote(root.namespace)}>{fields}</{root.name}>"
 
 
 def _element(shape: Shape, name: str, namespace: str, outer: str | None, contract: str) -> Writer:
@@ -58,7 +83,7 @@ def _content(shape: Shape, namespace: str, contract: str) -> Writer:
 
 
 def _record(record: Record, namespace: str, contract: str) -> Writer:
-    writers: tuple[tuple[str, Writer, bool], ...] | None = None
+    writers: _MemberWriters | None = None
 
     def write(struct: Any) -> str:
         nonlocal writers
@@ -76,19 +101,11 @@ def _record(record: Record, namespace: str, contract: str) -> Writer:
 
 
 @functools.cache
-def _member_writers(
-    record: Record, outer: str, contract: str
-) -> tuple[tuple[str, Writer, bool], ...]:
-    return tuple(
-        (
-            name,
-            _element(member.shape, member.xml, member.namespace or contract, outer, contract),
-            _absent_means_none(member),
-        )
-        for name, member in record.members.items()
-    )
-
-
-def _absent_means_none(member: Member) -> bool:
-    # Leaving it out suits more clients than xsi:nil: zeep reads a nil struct as an empty one.
-    return member.make_default is not None and member.make_default() is None
+def _member_writers(record: Record, outer: str, contract: str) -> _MemberWriters:
+    writers = []
+    for name, member in record.members.items():
+        write = _element(member.shape, member.xml, member.namespace or contract, outer, contract)
+        # Leaving it out suits more clients than xsi:nil: zeep reads a nil struct as an empty one.
+        omit_none = member.make_default is not None and member.make_default() is None
+        writers.append((name, write, omit_none))
+    return writers

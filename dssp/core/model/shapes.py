@@ -161,14 +161,14 @@ class Record(Shape):
     expects = "an object"
     has_parts = True
 
-    def __init__(self, cls: type[State]) -> None:
+    def __init__(self, cls: type[State], element: str = "", members: Iterable[Member] = ()) -> None:
         super().__init__(Field())
         self.cls = cls
-        self.element = cls.__xml_element__
+        self.element = element or cls.__xml_element__
         self.namespace = next(
             filter(None, (vars(base).get("__xml_namespace__") for base in cls.__mro__)), None
         )
-        self.members: dict[str, Member] = {}
+        self.members = {member.name: member for member in members}
         self.keys: tuple[str, ...] = ()
 
     def child(self, key: str) -> Shape | None:
