@@ -3,7 +3,6 @@ from typing import Annotated
 import dssp
 from dssp import Field
 
-from ._control import clamp
 from ._geometry import Pose
 
 MOTOR = "http://schemas.microsoft.com/robotics/2006/05/motor.html"
@@ -49,7 +48,7 @@ class Motor(dssp.Actuator[MotorState]):
     @dssp.on
     async def set_motor_power(self, request: SetMotorPower) -> None:
         state = self.state
-        power = clamp(request.target_power, state.max_power)
+        power = max(-state.max_power, min(state.max_power, request.target_power))
         # MRDS files give the factor in device units (100, 127), where our outputs end at 1.
         output = power * min(state.power_scaling_factor, 1.0)
         await self.apply_power(-output if state.reverse_polarity and output else output)

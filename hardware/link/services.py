@@ -26,10 +26,8 @@ _LONGEST_START = 10.0
 class Linked(dssp.Device[Any]):
     """A device that is served by a link's thread. It starts whether or not the device is there."""
 
+    _channel: AnyChannel | None = None
     _link: Link | None = None
-
-    def __init__(self) -> None:
-        self._channel = self._make_channel()
 
     def _make_channel(self) -> AnyChannel:
         return OwnerChannel()
@@ -42,14 +40,18 @@ class Linked(dssp.Device[Any]):
     async def _find_link(self) -> Link:
         raise NotImplementedError
 
+    def _send(self, output: object) -> None:
+        assert self._channel is not None
+        self._channel.send(output)
+
     def _dssp_health(self) -> tuple[bool, Mapping[str, Any]]:
         return failsafe.health()
 
-    def _after_freeze(self) -> None:
+    def _after_freeze(self, channel: AnyChannel) -> None:
         """The link has made the outputs safe, so halt, to make the state agree."""
         if isinstance(self, dssp.Actuator):
             self.halt("the node was frozen")
-        self._channel.resume()
+        channel.resume()
 
     async def on_start(self) -> None:
         loop, reported = asyncio.get_running_loop(), asyncio.Event()
@@ -58,26 +60,28 @@ class Linked(dssp.Device[Any]):
             with suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(action)
 
-        self._channel.listen(
-            on_report=lambda: on_loop(reported.set), on_freeze=lambda: on_loop(self._after_freeze)
+        channel = self._channel = self._make_channel()
+        channel.listen(
+            on_report=lambda: on_loop(reported.set),
+            on_freeze=lambda: on_loop(lambda: self._after_freeze(channel)),
         )
         self._link = await self._find_link()
-        self._link.attach(self._channel)
+        self._link.attach(channel)
         try:
             await asyncio.wait_for(reported.wait(), _LONGEST_START)
         except TimeoutError:
             self.mark_failed("the device has not answered yet")
-        self._take_reports()
-        self.spawn(self._follow(reported))
+        self._take_reports(channel)
+        self.spawn(self._follow(channel, reported))
 
-    async def _follow(self, reported: asyncio.Event) -> None:
+    async def _follow(self, channel: AnyChannel, reported: asyncio.Event) -> None:
         while True:
             await reported.wait()
             reported.clear()
-            self._take_reports()
+            self._take_reports(channel)
 
-    def _take_reports(self) -> None:
-        for item in self._channel.take_reports():
+    def _take_reports(self, channel: AnyChannel) -> None:
+        for item in channel.take_reports():
             if isinstance(item, Failure):
                 self.mark_failed(item.reason)
             else:
@@ -145,7 +149,7 @@ class LinkSharer(Linked):
 
     async def _find_new_link(self) -> None:
         """An owner that is restarted, or created again, comes with a link of its own."""
-        while self.state.health != "ok":
+        while self.state.health != "ok" and self._channel is not None:
             link = self._owners_link()
             if link is not None and link is not self._link:
                 self._link = link
@@ -153,20 +157,21 @@ class LinkSharer(Linked):
             await self.clock.sleep(RETRY_PERIOD)
 
     async def on_stop(self) -> None:
-        if self._link is not None:
+        if self._link is not None and self._channel is not None:
             await asyncio.wrap_future(self._link.detach(self._channel))
 
 
 class LinkedActuator(Linked):
     def make_safe(self) -> None:
-        self._channel.make_safe()
+        if self._channel is not None:
+            self._channel.make_safe()
 
 
 class LinkedMotor(LinkedActuator, Motor):
     """A motor whose channel takes its power."""
 
     async def apply_power(self, power: float) -> None:
-        self._channel.send(power)
+        self._send(power)
 
 
 class LinkedPins(LinkedActuator, Pins):
@@ -177,4 +182,4 @@ class LinkedPins(LinkedActuator, Pins):
         await super().on_start()
 
     async def apply_level(self, number: int, high: bool) -> None:
-        self._channel.send((number, high))
+        self._send((number, high))

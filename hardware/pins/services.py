@@ -100,7 +100,7 @@ class HobbyJoint(Wired, Joint):
         exact, low, high = (self._pulse(angle) * 1e6 for angle in angles)
         either_side = math.floor(exact), math.ceil(exact)
         allowed = [width for width in either_side if low <= width <= high] or either_side
-        self._channel.send(min(allowed, key=lambda width: abs(width - exact)) / 1e6)
+        self._send(min(allowed, key=lambda width: abs(width - exact)) / 1e6)
 
     def _pulse(self, position: float) -> float:
         state = self.state

@@ -44,7 +44,7 @@ class BusJoint(OnBus, LinkedActuator, Joint):
         return ServoJoint(servo, state, center=state.center, reverse=state.reverse)
 
     async def apply_position(self, position: float) -> None:
-        self._channel.send((position, self.state))
+        self._send((position, self.state))
 
 
 class BusMotorState(MotorState):

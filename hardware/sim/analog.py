@@ -36,7 +36,7 @@ class SimAnalog(Sensor, AnalogSensor):
     def sample(self) -> None:
         state = self.state
         shafts = [motor.local.shaft for motor in self.motors if motor.local]
-        effort = sum(shaft.speed / shaft.top_speed for shaft in shafts)
+        effort = sum(shaft.speed / shaft.top_speed for shaft in shafts if shaft)
         level = state.resting if self._level is None else self._level
         target = state.resting + state.gain * effort
         self._level = approach(level, target, state.lag, 1 / state.rate)

@@ -31,13 +31,15 @@ class SimJoint(WorldMember, Joint):
     parent: dssp.Partner[Joint] | None
     measures = True
 
-    def __init__(self) -> None:
+    link: Link | None = None
+
+    def join(self) -> None:
         state = self.state
         rest = state.position  # The contract starts it within its limits.
         parent = self.parent.name if self.parent else None
-        self.link = Link((state.x, state.y, state.yaw), parent, state.length, state.lag, rest, rest)
-
-    def join(self) -> None:
+        self.link = self.link or Link(
+            (state.x, state.y, state.yaw), parent, state.length, state.lag, rest, rest
+        )
         self.local_world.arena.links[self.name] = self.link
         self.local_world.arena.place_rods()
         self.change(position=self.link.angle, target_position=self.link.target)
@@ -47,11 +49,14 @@ class SimJoint(WorldMember, Joint):
         self.local_world.arena.place_rods()
 
     def observe(self) -> None:
+        assert self.link is not None
         self.report(self.link.angle)
 
     async def apply_position(self, position: float) -> None:
+        assert self.link is not None
         self.link.command(position)
         self.local_world.wake()
 
     def make_safe(self) -> None:
-        self.link.command(self.link.angle)  # Even outside its limits: a halt moves nothing.
+        if self.link is not None:  # Even outside its limits: a halt moves nothing.
+            self.link.command(self.link.angle)

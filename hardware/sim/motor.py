@@ -31,12 +31,13 @@ class SimMotor(Part, Motor):
 
     state: SimMotorState
 
-    def __init__(self) -> None:
-        state = self.state
-        self.shaft = Shaft(state.top_speed, state.lag, state.side or side_in(self.name))
+    shaft: Shaft | None = None
 
     def join(self) -> None:
-        if self.shaft.side == "none":
+        state = self.state
+        side = state.side or side_in(self.name)
+        self.shaft = self.shaft or Shaft(state.top_speed, state.lag, side)
+        if side == "none":
             self.local_world.arena.free_shafts[self.name] = self.shaft
         else:
             self.chassis.fit(self.name, self.shaft)
@@ -46,8 +47,10 @@ class SimMotor(Part, Motor):
             self.chassis.fit(self.name, None)
 
     async def apply_power(self, power: float) -> None:
+        assert self.shaft is not None
         self.shaft.command(power)
         self.local_world.wake()
 
     def make_safe(self) -> None:
-        self.shaft.command(0.0)
+        if self.shaft is not None:
+            self.shaft.command(0.0)
