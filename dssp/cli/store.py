@@ -1,6 +1,5 @@
 """``dssp store``: back up, restore and read a store, whether or not a node is using it."""
 
-from contextlib import closing
 from pathlib import Path
 
 import click
@@ -49,9 +48,8 @@ def show(directory: Path) -> None:
     import msgspec
 
     from dssp.store import backups
-    from dssp.store.database import verified
 
-    with closing(verified(backups.existing(directory))) as database, database.transaction():
+    with backups.opened(directory) as database, database.transaction():
         snapshots = {name: database.read(name) for name in database.services()}
         content = {
             "services": {name: each._asdict() for name, each in snapshots.items() if each},

@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from dssp.store.database import FILE_NAME, Database, sync_directory, verified
+from dssp.store.database import FILE_NAME, Database, sync_directory
 from dssp.store.errors import StoreError
 from dssp.store.lock import StoreInUse, lock
 
@@ -18,25 +18,25 @@ OUTCOME = "restore.outcome"  # Empty for success, else what went wrong.
 _PATIENCE = 120.0
 
 
-def existing(store: Path) -> Path:
-    """The database of a store that is given by its directory, or as a backup file."""
+def opened(store: Path) -> closing[Database]:
+    """The checked database of a store that is given by its directory, or as a backup file."""
     path = store / FILE_NAME if store.is_dir() else store
     if not path.is_file():
         raise StoreError(f"there is no store at {store}")
-    return path
+    return closing(Database(path))
 
 
 def back_up(store: Path, target: Path) -> None:
     if target.exists():
         raise StoreError(f"{target} already exists: remove it, or name another file")
-    with closing(verified(existing(store))) as database:
+    with opened(store) as database:
         database.copy_to(target)
 
 
 def restore(backup: Path, directory: Path) -> None:
     """Put a backup in the place of a store, which is set aside rather than lost."""
     with ExitStack() as held:
-        source = held.enter_context(closing(verified(existing(backup))))
+        source = held.enter_context(opened(backup))
         directory.mkdir(0o700, parents=True, exist_ok=True)
         try:
             held.enter_context(closing(lock(directory)))

@@ -64,9 +64,12 @@ class Kept(NamedTuple):
 
 
 class Database:
-    """One connection, for one thread at a time. `_logged` and `_sizes` say when to merge."""
+    """One connection, for one thread at a time. `_logged` and `_sizes` say when to merge.
 
-    def __init__(self, path: Path, *, writable: bool) -> None:
+    Opening it for reading, which cannot make any damage worse, checks every page and record.
+    """
+
+    def __init__(self, path: Path, *, writable: bool = False) -> None:
         self.path = path
         self._logged: Counter[str] = Counter()
         self._sizes: dict[str, int] = {}
@@ -83,6 +86,8 @@ class Database:
                 self._check_format()
                 if writable:
                     self._prepare_to_write()
+                else:
+                    self._verify()
             except BaseException:
                 self._connection.close()
                 raise
@@ -142,8 +147,7 @@ class Database:
                 self._connection.rollback()
                 raise
 
-    def verify(self) -> None:
-        """Raise unless every page and every record can be read."""
+    def _verify(self) -> None:
         with self.transaction():
             verdict = self._one("PRAGMA quick_check(1)")
             if verdict != "ok":
@@ -267,22 +271,13 @@ def create(path: Path) -> None:
         connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
 
 
-def verified(path: Path) -> Database:
-    """Open `path` for reading, which cannot make any damage worse, and check all of it."""
-    database = Database(path, writable=False)
-    try:
-        database.verify()
-    except BaseException:
-        database.close()
-        raise
-    return database
-
-
 def _apply(state: Any, kind: str, keys: Any, *value: Any) -> Any:
     """Apply a logged operation to plain JSON, in place."""
-    if kind == "replace" and isinstance(resolve(state, keys[:-1]), dict):
-        # A snapshot may omit a field at its default, and jsonpatch 1.33 cannot replace the key "-".
-        kind = "add"
+    if kind == "replace" and keys and isinstance(parent := resolve(state, keys[:-1]), dict):
+        # Most of a log is this. jsonpatch takes ten times as long, and refuses a field that the
+        # snapshot omits because it was at its default.
+        parent[keys[-1]] = value[0]
+        return state
     operation = {"op": kind, "path": format_pointer(keys)}
     if value:
         operation["value"] = value[0]

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
@@ -22,7 +22,7 @@ from dssp.core.node.node import Node
 from dssp.core.node.router import Router
 from dssp.core.service.spec import Spec
 from dssp.store import backups
-from dssp.store.database import FILE_NAME, Database, Kept, create, verified
+from dssp.store.database import FILE_NAME, Database, Kept, create
 from dssp.store.errors import StoreError
 from dssp.store.latch import FileLatch
 from dssp.store.loading import storable_json
@@ -54,7 +54,7 @@ class SqliteStore:
             (directory / backups.INCOMING).unlink(missing_ok=True)  # Meant for an earlier node.
             if not path.exists():
                 create(path)
-            verified(path).close()
+            Database(path).close()  # Check all of it before anything is written.
             self._database = held.enter_context(closing(Database(path, writable=True)))
             self.latch = held.enter_context(closing(FileLatch(directory)))
             self._thread = held.enter_context(ThreadPoolExecutor(1, "dssp-store"))
@@ -62,12 +62,6 @@ class SqliteStore:
         self._being_created: set[Host] = set()  # Created, and not yet running.
         self._returning: set[str] = set()
         self._incoming: tuple[Database, Future[None]] | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._held.close()
@@ -148,7 +142,7 @@ class SqliteStore:
 
         If that fails they start as they were, and the failure is raised.
         """
-        with closing(await self._run(verified, backup)) as source:
+        with closing(await self._run(Database, backup)) as source:
             taken: Future[None] = Future()
             self._incoming = source, taken
             try:

@@ -110,7 +110,7 @@ async def test_a_stored_stop_that_cannot_be_read_counts_as_engaged(tmp_path, con
 async def test_a_stalled_disk_holds_up_neither_the_stop_nor_the_news_of_it(tmp_path, monkeypatch):
     disk = threading.Event()
     monkeypatch.setattr(FileLatch, "_write", lambda *_: disk.wait(60))
-    with SqliteStore(tmp_path) as store:
+    with contextlib.closing(SqliteStore(tmp_path)) as store:
         node = await start_node(store=store)
         try:
             await send(node, "estop", "Engage")

@@ -9,7 +9,7 @@ import pytest
 import dssp
 from dssp import Field, Writable
 from dssp.services.document import Document
-from dssp.store.database import FILE_NAME, verified
+from dssp.store.database import FILE_NAME, Database
 from tests.support.probe import Counter
 from tests.support.stored import persisted, send, state_of, stored_node
 
@@ -78,7 +78,7 @@ async def started(directory, cls, write=None, **options):
 
 
 def kept(directory):
-    with closing(verified(directory / FILE_NAME)) as database:
+    with closing(Database(directory / FILE_NAME)) as database:
         return {each.path: each.value for _, _, each in database.kept()}
 
 

@@ -10,7 +10,7 @@ from dssp.system import start_node
 
 @contextlib.asynccontextmanager
 async def stored_node(directory, *specs):
-    with SqliteStore(directory) as store:
+    with contextlib.closing(SqliteStore(directory)) as store:
         node = await start_node(store=store)
         try:
             await node.start(specs)
