@@ -4,8 +4,8 @@ A transport asks `Access` (access.py) who is calling, and gets a `Caller` (calle
 checks each request with that caller, against its `rights` and the node's `policy`. `credentials` is
 the access file, `reloader` follows edits to it, and `urls` limits where callers can send the node.
 
-`audit`, `logs`, `metrics` and `health` report. Output goes through `stdio` and `output_queue`, so
-that a stalled terminal never holds up a stop.
+`audit`, `logs` and `metrics` report. Output goes through `stdio` and `output_queue`, so that a
+stalled terminal never holds up a stop.
 """
 
 from dssp.access.access import Access
@@ -13,13 +13,12 @@ from dssp.access.audit import Audit
 from dssp.access.caller import Caller
 from dssp.access.credentials import Credentials
 from dssp.access.errors import AccessError
-from dssp.access.health import health
-from dssp.access.rights import ROLES, Rights
+from dssp.access.metrics import health
+from dssp.access.rights import Rights
 from dssp.access.tls import Tls
 from dssp.access.urls import UrlPolicy
 
 __all__ = [
-    "ROLES",
     "Access",
     "AccessError",
     "Audit",

@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from dataclasses import InitVar, dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
 from dssp.access.addresses import Network, is_loopback, parse_address
-from dssp.access.audit import Audit
 from dssp.access.caller import Caller, CredentialState
 from dssp.access.credentials import Credentials, Holder, token_digest
 from dssp.access.errors import AccessError
@@ -14,7 +14,6 @@ from dssp.access.policy import Policy
 from dssp.access.reloader import Reloader
 from dssp.access.rights import EVERYTHING
 from dssp.access.tls import Tls, subject_of
-from dssp.access.urls import UrlPolicy
 from dssp.core.model.faults import Forbidden, Unauthorized
 from dssp.core.model.limits import Limits
 
@@ -27,6 +26,7 @@ _UNLISTED = Holder(EVERYTHING)  # A caller who is let in without an entry in the
 _Identity = tuple[str, Holder]
 
 
+@dataclass(kw_only=True, eq=False)
 class Access(Policy):
     """A node's access rules. With no arguments: open to anyone, on loopback only.
 
@@ -35,27 +35,17 @@ class Access(Policy):
     `CredentialState` of each entry that changed, which ends that caller's subscriptions.
     """
 
-    def __init__(
-        self,
-        *,
-        token: str | None = None,
-        credentials: Credentials | None = None,
-        insecure: bool = False,
-        allow: Iterable[Network] = (),
-        read_only: bool = False,
-        request_rate: float | None = None,
-        urls: UrlPolicy | None = None,
-        tls: Tls | None = None,
-        audit: Audit | None = None,
-    ) -> None:
-        super().__init__(token, read_only, urls or UrlPolicy(), audit or Audit())
-        self.tls = tls
+    credentials: Credentials | None = None
+    insecure: bool = False
+    allow: InitVar[Iterable[Network]] = ()
+    request_rate: float | None = None
+    tls: Tls | None = None
+
+    def __post_init__(self, allow: Iterable[Network]) -> None:
+        token, credentials, tls = self.token, self.credentials, self.tls
         self.requires_credentials = bool(token or credentials or (tls and tls.mutual))
         self.certificate_suffices = not (token or credentials)
-        self._credentials = credentials
-        self.insecure = insecure
         self.allow_list = tuple(allow)
-        self._request_rate = request_rate
         self._callers: dict[tuple[str | None, str | bytes | None, str | None], Caller] = {}
         self._credential_states = WeakValueDictionary[tuple[_Identity, bool], CredentialState]()
         self._reloader = Reloader(credentials, self._file_changed) if credentials else None
@@ -151,7 +141,7 @@ class Access(Policy):
         self._callers.clear()
 
     def _holders(self) -> dict[str, Holder]:
-        return self._credentials.holders if self._credentials else {}
+        return self.credentials.holders if self.credentials else {}
 
     def _admit(self, address: str | None, digest: bytes | None, subject: str | None) -> Caller:
         if not self.admits(address):
@@ -168,18 +158,18 @@ class Access(Policy):
 
     def _credential_state(self, identity: _Identity, remote: bool) -> CredentialState:
         name, holder = identity
-        rate = self._request_rate or (REMOTE_REQUEST_RATE if remote else None)
+        rate = self.request_rate or (REMOTE_REQUEST_RATE if remote else None)
         fingerprint = "" if holder is _UNLISTED else holder.fingerprint(name)
         new = CredentialState(rate, fingerprint)
         return self._credential_states.setdefault((identity, remote), new)
 
     def credential_state_of(self, fingerprint: str) -> CredentialState | None:
         """The credentials that had this fingerprint, or None if they have changed since."""
-        if not fingerprint or self._credentials is None:
+        if not fingerprint or self.credentials is None:
             return CredentialState(None)
         self._follow_file()
         name = fingerprint.rpartition(":")[0]
-        holder = self._credentials.holders.get(name)
+        holder = self.credentials.holders.get(name)
         if holder is None or holder.fingerprint(name) != fingerprint:
             return None
         return self._credential_state((name, holder), False)

@@ -2,11 +2,10 @@
 
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
-Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
 
 
-def parse_address(text: str) -> Address | None:
+def parse_address(text: str) -> IPv4Address | IPv6Address | None:
     """The address that `text` spells, or None for a host name."""
     try:
         address = ip_address(text.partition("%")[0] if ":" in text else text)  # less an IPv6 zone

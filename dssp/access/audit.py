@@ -13,6 +13,7 @@ import msgspec
 from dssp.access.errors import AccessError
 from dssp.access.logs import redact, timestamp
 from dssp.access.rate import Bucket
+from dssp.core.model.faults import Fault
 from dssp.core.model.pointer import format_pointer
 
 log = logging.getLogger("dssp.access")
@@ -24,6 +25,8 @@ _GATHER_SECONDS = 0.05
 _CLOSE_SECONDS = 2.0
 _LONGEST_TEXT = 500
 _MOST_PATHS = 20
+
+Request = tuple[str, str, str]  # service, verb and message
 
 
 class Entry(msgspec.Struct, omit_defaults=True):
@@ -69,11 +72,10 @@ class Audit:
         self,
         caller: str,
         address: str | None,
-        request: tuple[str, str, str],
+        request: Request,
         changed: Sequence[tuple[str, ...]],
         fault: str | None,
     ) -> None:
-        """Record a write, given as its service, verb and message."""
         outcome = "applied" if fault is None else "failed"
         paths = tuple(format_pointer(path)[:_LONGEST_TEXT] for path in changed[:_MOST_PATHS])
         if len(changed) > _MOST_PATHS:
@@ -81,21 +83,16 @@ class Audit:
         self._add(Entry(_VERSION, _now(), outcome, caller, address, *request, paths, fault))
 
     def refused(
-        self,
-        caller: str | None,
-        address: str | None,
-        fault: str,
-        detail: str,
-        request: tuple[str, str, str] | None = None,
+        self, fault: Fault, caller: str | None, address: str | None, request: Request | None = None
     ) -> None:
         if not self._refusals.take():
             self._skipped += 1
             return
-        detail = redact(detail, self._secrets)[:_LONGEST_TEXT]
+        detail = redact(str(fault), self._secrets)[:_LONGEST_TEXT]
         log.warning("refused a request from %s: %r", address or "the fleet", detail)
         service, verb, message = request or (None, None, None)
         who = _VERSION, _now(), "refused", caller, address
-        self._add(Entry(*who, service, verb, message, fault=fault, detail=detail))
+        self._add(Entry(*who, service, verb, message, fault=type(fault).__name__, detail=detail))
 
     def _add(self, entry: Entry) -> None:
         if self._writer is None:

@@ -1,13 +1,15 @@
-"""What a node tells its monitoring: Prometheus metrics."""
+"""What a node tells its monitoring: Prometheus metrics, and a summary of its health."""
 
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import accumulate
+from typing import Any
 
 from dssp.access import stdio
 from dssp.core.host.host import Host
 from dssp.core.node.node import Node
+from dssp.core.service.device import Device
 
 _BOUNDS = (0.0001, 0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1.0, 5.0)
 
@@ -18,6 +20,24 @@ _PER_SERVICE: tuple[tuple[str, str, str, Callable[[Host], int]], ...] = (
     ("revisions_total", "counter", "Changes published.", lambda h: h.feed.revision),
     ("restarts_total", "counter", "Restarts after a failure.", lambda h: h.restarts),
 )
+
+
+def health(node: Node) -> tuple[bool, dict[str, Any]]:
+    """Whether every service runs and has its device, and every trigger has reported.
+
+    The summary names no service, because anyone may ask for `/health`.
+    """
+    ok, notes = True, dict[str, Any]()
+    if awaited := node.safety.awaited:
+        ok, notes = False, {"waiting_for_triggers": len(awaited)}
+    for host in node.hosts.values():
+        if host.spec.listed:
+            ok &= host.status == "running" and host.problem is None
+        if isinstance(host.service, Device):
+            healthy, details = host.service._dssp_health()
+            ok &= healthy
+            notes |= details
+    return ok, {"status": "ok" if ok else "degraded", **notes}
 
 
 class _Latencies:
@@ -32,13 +52,11 @@ class Metrics:
     """Counts of requests. No label holds a caller's text, so callers cannot make it grow."""
 
     def __init__(self) -> None:
-        self._latencies: dict[tuple[str, str], _Latencies] = {}
+        self._latencies: dict[tuple[str, str], _Latencies] = defaultdict(_Latencies)
         self._refusals: Counter[str] = Counter()
 
     def observe(self, verb: str, outcome: str, seconds: float) -> None:
-        latencies = self._latencies.get((verb, outcome))
-        if latencies is None:
-            latencies = self._latencies[verb, outcome] = _Latencies()
+        latencies = self._latencies[verb, outcome]
         latencies.counts[bisect_left(_BOUNDS, seconds)] += 1
         latencies.total += seconds
 

@@ -7,6 +7,7 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from dssp import Unauthorized
 from dssp.access import Audit, rate
 from dssp.access.logs import redact
 from tests.support.process import running
@@ -101,7 +102,7 @@ def test_a_flood_of_refusals_is_counted_rather_than_written(tmp_path, monkeypatc
     caplog.set_level(logging.WARNING)
     audit = Audit(tmp_path / "audit")
     for _ in range(1000):
-        audit.refused(None, "127.0.0.1", "Unauthorized", "line one\nforged line \udc80")
+        audit.refused(Unauthorized("line one\nforged line \udc80"), None, "127.0.0.1")
     audit.close()
     entries = [json.loads(line) for line in (tmp_path / "audit").read_text().splitlines()]
     assert len(entries) == 51 and entries[-1]["skipped"] == 950
