@@ -1,8 +1,7 @@
 """The layout of a recording, version 1. docs/how-to/record.md describes it for other tools."""
 
-import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.model.faults import Fault
 
@@ -31,8 +30,7 @@ class RecordingError(Fault):
     """A recording that cannot be written, read or replayed."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Track:
+class Track(NamedTuple):
     """One recorded service."""
 
     name: str

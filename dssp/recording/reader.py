@@ -56,9 +56,14 @@ class Recording:
     def samples(self) -> Generator[Sample, None, None]:
         schemas: dict[int, Schema] = {}
         channels: dict[int, tuple[str, bool]] = {}
-        start = None
-        for record in self._checked_records():
-            if isinstance(record, Message) and record.channel_id in channels:
+        start, versioned = None, False
+        for record in self._records():
+            if isinstance(record, Metadata) and record.name == METADATA:
+                self._check_version(record.metadata.get("format"))
+                versioned = True
+            elif not versioned and isinstance(record, Schema | Channel | Message):
+                raise RecordingError(f"{self.path} is MCAP, but `dssp record` did not write it")
+            elif isinstance(record, Message) and record.channel_id in channels:
                 start = record.log_time if start is None else start
                 seconds = (record.log_time - start) / 1e9
                 yield Sample(seconds, *channels[record.channel_id], record.data)
@@ -79,16 +84,6 @@ class Recording:
             problem = f"the channel {channel.topic!r} lacks a service's contracts or JSON Schema"
             raise RecordingError(f"{self.path}: {problem}") from None
         return Track(name, contracts, schema)
-
-    def _checked_records(self) -> Iterator[McapRecord]:
-        versioned = False
-        for record in self._records():
-            if isinstance(record, Metadata) and record.name == METADATA:
-                self._check_version(record.metadata.get("format"))
-                versioned = True
-            elif isinstance(record, Schema | Channel | Message) and not versioned:
-                raise RecordingError(f"{self.path} is MCAP, but `dssp record` did not write it")
-            yield record
 
     def _check_version(self, found: str | None) -> None:
         if found != str(VERSION):

@@ -3,19 +3,21 @@
 It never derives from the original's class, so none of that class's code can run.
 """
 
+import types
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, ClassVar
+from datetime import datetime
+from typing import Annotated, Any, ClassVar
 
 from ..contracts import QueryFrame
 from ..core.model.faults import Refused, UnknownEntry
 from ..core.model.messages import Media
-from ..core.model.state import State
+from ..core.model.state import Field, State
 from ..core.service.contract import Operation, service_type
 from ..core.service.service import Service, on
 from .format import Track
-from .states import state_class
 
 _Handler = Callable[[Any, Any], Awaitable[Any]]
+_SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
 
 
 class ReplayService(Service[Any]):
@@ -45,7 +47,7 @@ def replay_class(
     """`original` gives the state's class and the messages; `track` the fields that it lacks."""
     kind = service_type(original) if original else None
     contracts = track.contracts if track else kind.contracts if kind else ()
-    state = state_class(kind.state.cls if kind else State, track.schema if track else {})
+    state = _state_class(kind.state.cls if kind else State, track.schema if track else {})
     operations = [op for op in kind.operations.values() if not op.generic] if kind else []
     # A class implements each contract that an ancestor declares. These ancestors are no services,
     # so that a search for a contract's class never finds them.
@@ -70,3 +72,41 @@ def _handler(operation: Operation) -> _Handler:
 
     answer.__annotations__["request"] = operation.cls
     return on(answer)
+
+
+def _state_class(base: type[State], schema: Mapping[str, Any]) -> type[State]:
+    """`base`, with whatever other fields a recorded JSON Schema has."""
+    fields = {
+        name: _annotation(field)
+        for name, field in schema.get("properties", {}).items()
+        if name not in base.__struct_fields__
+    }
+    if not fields:
+        return base
+    name = schema.get("title", "Recorded") if base is State else base.__name__
+    body = {"__annotations__": fields, "__module__": __name__}
+    return types.new_class(name, (base,), exec_body=lambda namespace: namespace.update(body))
+
+
+def _annotation(schema: Mapping[str, Any]) -> Any:
+    given = schema.get("type", [])
+    names = [given] if isinstance(given, str) else given
+    hint = _type(names[0], schema) if names else Any
+    if "null" in names and hint is not Any:
+        hint = hint | None
+    return Annotated[hint, Field(unit=schema.get("x-unit"), doc=schema.get("description"))]
+
+
+def _type(name: str, schema: Mapping[str, Any]) -> Any:
+    if schema.get("format") == "date-time":
+        return datetime
+    if name == "array":
+        return types.GenericAlias(tuple, (_annotation(schema.get("items", {})), ...))
+    if name == "object" and "properties" in schema:
+        return _state_class(State, schema)
+    if name == "object":
+        entry = schema.get("additionalProperties")
+        return types.GenericAlias(
+            Mapping, (str, _annotation(entry) if isinstance(entry, dict) else Any)
+        )
+    return _SCALARS.get(name, Any)
