@@ -3,7 +3,7 @@
 A subcommand's module is imported only when it is named, so that ``dssp estop`` does not wait for a
 web server or a physics engine to load. Client commands (`read`, `write`, `record`) reach a node
 through `remote`. Those that serve one (`run`, `replay`) take their options from `serving` and run
-it in `hosting`, which `signals`, `suspension` and `closing` stop safely.
+it in `hosting`, which `signals` and `closing` stop safely.
 
 Exit status: 0 for success, 1 for a failure, 2 for wrong usage. A command fails by raising
 `click.ClickException`, a `dssp.Fault` or an `OSError`; each becomes one line on standard error.
@@ -12,7 +12,9 @@ Exit status: 0 for success, 1 for a failure, 2 for wrong usage. A command fails 
 import asyncio
 import difflib
 import importlib
+import signal
 from collections.abc import Coroutine
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -21,39 +23,29 @@ from dssp import Fault
 
 _T = TypeVar("_T")
 
-# Heading -> command -> where it is defined, under dssp.cli.
+FILE = click.Path(dir_okay=False, path_type=Path)
+STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+
+# Heading -> module of dssp.cli -> its commands.
 _SECTIONS = {
-    "Run a robot": {
-        "run": "run:run",
-        "check": "check:check",
-    },
+    "Run a robot": {"run": ["run"], "check": ["check"]},
     "Talk to a running node": {
-        "ls": "read:ls",
-        "get": "read:get",
-        "lookup": "read:lookup",
-        "watch": "read:watch",
-        "call": "write:call",
-        "set": "write:set_",
-        "create": "write:create",
-        "drop": "write:drop",
-        "estop": "write:estop",
-        "record": "record:record",
-        "replay": "replay:replay",
+        "read": ["ls", "get", "lookup", "watch"],
+        "write": ["call", "set", "create", "drop", "estop"],
+        "record": ["record"],
+        "replay": ["replay"],
     },
     "Write services and manifests": {
-        "new": "new:new",
-        "implementations": "implementations:implementations",
-        "devices": "devices:devices",
-        "graph": "manifests:graph",
-        "convert": "manifests:convert",
-        "schema": "manifests:schema",
+        "new": ["new"],
+        "implementations": ["implementations"],
+        "devices": ["devices"],
+        "manifests": ["graph", "convert", "schema"],
     },
-    "Operate a node": {
-        "token": "token:token",
-        "store": "store:store",
-    },
+    "Operate a node": {"token": ["token"], "store": ["store"]},
 }
-_COMMANDS = {name: target for section in _SECTIONS.values() for name, target in section.items()}
+_COMMANDS = {
+    name: module for each in _SECTIONS.values() for module, names in each.items() for name in names
+}
 
 
 class _LazyGroup(click.Group):
@@ -71,11 +63,11 @@ class _LazyGroup(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, _COMMANDS))
         limit = formatter.width - width - 6
-        for heading, names in _SECTIONS.items():
+        for heading, modules in _SECTIONS.items():
+            names = [name for name, module in _COMMANDS.items() if module in modules]
+            rows = [(n.ljust(width), _import_command(n).get_short_help_str(limit)) for n in names]
             with formatter.section(heading):
-                formatter.write_dl(
-                    [(n.ljust(width), _import_command(n).get_short_help_str(limit)) for n in names]
-                )
+                formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -87,9 +79,8 @@ class _LazyGroup(click.Group):
 
 
 def _import_command(name: str) -> click.Command:
-    module, _, attribute = _COMMANDS[name].partition(":")
-    command: click.Command = getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
-    return command
+    members = vars(importlib.import_module(f"{__name__}.{_COMMANDS[name]}")).values()
+    return next(each for each in members if isinstance(each, click.Command) and each.name == name)
 
 
 def failure_of(error: Exception) -> click.ClickException:

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import click
 
+from dssp.cli import FILE
 from dssp.cli.check import checked, manifests_argument, stand_ins_option
 
 
 @click.command()
 @click.argument("manifest")
-@click.argument("out", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("out", type=FILE)
 def convert(manifest: str, out: Path) -> None:
     """Convert a manifest between .xml and .toml.
 

@@ -6,12 +6,13 @@ from pathlib import Path
 import click
 
 from ..recording.format import require_mcap
+from . import FILE
 from .remote import Remote, Seconds, until_stopped, with_remote
 from .text import printable
 
 
 @click.command()
-@click.argument("out", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("out", type=FILE)
 @click.argument("services", nargs=-1, metavar="[SERVICE]...")
 @click.option("--for", "seconds", type=Seconds(), help="End after this long, not at Ctrl-C.")
 @click.option("--min-interval", type=Seconds(), help="Keep a service's states this far apart.")

@@ -17,10 +17,9 @@ from ..core.model.faults import Fault, InvalidValue, Unauthorized, Unreachable
 from ..core.node.node import Node
 from ..core.service.partner import Partner
 from ..core.service.spec import check_name
-from . import run_async
+from . import STOP_SIGNALS, run_async
 from .text import printable
 
-_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
 _PEM_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -163,12 +162,11 @@ async def until_stopped(work: Coroutine[Any, Any, Any], seconds: float | None = 
     """
     loop = asyncio.get_running_loop()
     task = asyncio.create_task(work)
-    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
 
     def cancel(*_: object) -> None:
         loop.call_soon_threadsafe(task.cancel)
 
-    earlier = {number: signal.signal(number, cancel) for number in numbers}
+    earlier = {number: signal.signal(number, cancel) for number in STOP_SIGNALS}
     try:
         await asyncio.wait([task], timeout=seconds)
         task.cancel()

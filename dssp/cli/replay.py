@@ -9,6 +9,7 @@ import click
 
 from ..core.service.partner import Partner
 from ..recording.format import MOST_SPEED, RecordingError, require_mcap
+from . import FILE
 from .check import checked, set_option
 from .serving import Serving, host_option, port_option, serving_options
 
@@ -17,13 +18,13 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=FILE)
 @click.argument("manifests", metavar="[MANIFEST]...", nargs=-1)
 @click.option("--speed", type=float, default=1.0, help="2 is twice as fast as it was recorded.")
 @click.option("--paused", is_flag=True, help="Wait for `dssp set replay paused=false`.")
 @click.option("--exit", "then_exit", is_flag=True, help="Exit at the end, not at Ctrl-C.")
-@port_option(default=50000)
-@host_option(default="127.0.0.1")
+@port_option
+@host_option
 @set_option
 @serving_options
 def replay(
@@ -32,8 +33,6 @@ def replay(
     manifests: tuple[str, ...],
     sets: tuple[str, ...],
     then_exit: bool,
-    host: str,
-    port: int,
     **settings: Any,
 ) -> None:
     """Serve a recording's services as they were.
@@ -58,7 +57,7 @@ def replay(
     require_mcap()
     from ..recording.launching import launch_replay, recorded_services
     from ..recording.reader import Recording
-    from .hosting import Listener, host_node
+    from .hosting import host_node
 
     recording = Recording(file)
     if recording.damage:
@@ -77,7 +76,7 @@ def replay(
             click.echo("Serving the last states until Ctrl-C.", err=True)
             await asyncio.Future()
 
-    host_node(work, serving, Listener(host, port))
+    host_node(work, serving)
 
 
 async def _show_progress(player: Partner[Any]) -> None:

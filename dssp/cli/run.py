@@ -1,17 +1,19 @@
 """``dssp run``"""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
 
 from dssp.cli.check import checked, manifests_argument, set_option, stand_ins_option
-from dssp.cli.serving import Serving, host_option, port_option, serving_options
+from dssp.cli.serving import DEFAULT_HOST, Serving, host_option, port_option, serving_options
 
 
 @click.command()
 @manifests_argument
-@port_option()
-@host_option()
+@port_option
+@host_option
 @set_option
 @stand_ins_option
 @click.option("--watch", is_flag=True, help="Apply edits, restarting only what they change.")
@@ -24,13 +26,13 @@ from dssp.cli.serving import Serving, host_option, port_option, serving_options
     "--allow-host", multiple=True, metavar="NAME", help="Answer to this host name too. Repeatable."
 )
 @serving_options
-def run(serving: Serving, port: int | None, **options: Any) -> None:
+def run(serving: Serving, **options: Any) -> None:
     """Check manifests, then start and serve their services.
 
     MANIFEST is a .toml or .xml file, or the name of a bundled manifest such as rover. Prints
     "ready: URL" once every service has started. Ctrl-C stops them; a second one exits at once.
     """
-    from dssp.cli.hosting import Listener, host_node
+    from dssp.cli.hosting import host_node
     from dssp.cli.running import Run
     from dssp.manifest.keys import MAIN_NODE
     from dssp.manifest.problems import suggest
@@ -42,16 +44,6 @@ def run(serving: Serving, port: int | None, **options: Any) -> None:
         hint = suggest(name, plan.nodes, "Its nodes")
         raise click.BadParameter(f'the manifest has no node "{name}".{hint}', param_hint="--node")
     settings = plan.nodes[name]
-    listener = Listener(
-        asked.host or settings.host or Listener.host,
-        next(given for given in (port, settings.port, Listener.port) if given is not None),
-        asked.allow_origin,
-        asked.allow_host,
-    )
-    host_node(
-        lambda hosted: asked.work(hosted, plan),
-        serving,
-        listener,
-        name if plan.is_fleet else None,
-        plan.urls(),
-    )
+    port = settings.port if serving.port is None else serving.port
+    here = replace(serving, host=serving.host or settings.host or DEFAULT_HOST, port=port)
+    host_node(partial(asked.work, plan), here, name if plan.is_fleet else None, plan.urls())

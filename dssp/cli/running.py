@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import logging
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dssp import manifest
-from dssp.cli.hosting import Hosted, Listener
+from dssp.cli.hosting import Hosted
 from dssp.cli.serving import Serving
 from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
@@ -16,7 +17,7 @@ from dssp.manifest import Plan
 from dssp.system.estop import Engage
 
 if TYPE_CHECKING:
-    from dssp.fleet import Fleet
+    from dssp.fleet.membership import Fleet
 
 _log = logging.getLogger("dssp")
 
@@ -33,29 +34,22 @@ class Run:
     watch: bool
     stopped: bool
     node: str | None
-    host: str | None
-    allow_origin: tuple[str, ...]
-    allow_host: tuple[str, ...]
     serving: Serving
 
-    async def work(self, hosted: Hosted, plan: Plan) -> None:
+    async def work(self, plan: Plan, hosted: Hosted) -> None:
         node = hosted.node
         if self.stopped:
             await node.request("estop", Engage(reason="started with --stopped"))
         if not plan.is_fleet:
             return await self._launch(hosted, plan, None)
-        from dssp.fleet import join
+        from dssp.fleet import import_zenoh
 
-        membership = join(
-            node,
-            plan,
-            only=self.node,
-            access=hosted.access,
-            child_argv=lambda name: self._argv(name, node.safety.emergency),
-            host=self.host or Listener.host,
-        )
-        fleet = await hosted.stack.enter_async_context(membership)
-        hosted.suspension.relay_to(fleet.signal_children)
+        await import_zenoh()
+        from dssp.fleet.membership import join
+
+        child_argv = None if self.node else partial(self._argv, plan, node)
+        fleet = await hosted.stack.enter_async_context(join(node, plan, hosted.access, child_argv))
+        hosted.signals.relay_to(fleet.signal_children)
         return await fleet.run(self._launch(hosted, plan, fleet))
 
     async def _launch(self, hosted: Hosted, plan: Plan, fleet: "Fleet | None") -> None:
@@ -71,16 +65,14 @@ class Run:
         hosted.ready()
         await (self._follow_edits(hosted, plan, fleet) if self.watch else asyncio.Event().wait())
 
-    def _argv(self, node: str, stopped: bool) -> list[str]:
+    def _argv(self, plan: Plan, parent: Node, child: str) -> list[str]:
         return [
             *self.manifests,
             *(f"--set={setting}" for setting in self.sets),
-            *(f"--allow-origin={origin}" for origin in self.allow_origin),
-            *(f"--allow-host={host}" for host in self.allow_host),
             *["--stand-ins"] * self.stand_ins,
             *["--watch"] * self.watch,
-            *["--stopped"] * stopped,  # or a child could move before it hears of the stop
-            *self.serving.arguments(node),
+            *["--stopped"] * parent.safety.emergency,  # or it could move before it hears of that
+            *self.serving.arguments(child, plan.nodes[child].host),
         ]
 
     async def _follow_edits(self, hosted: Hosted, running: Plan, fleet: "Fleet | None") -> None:

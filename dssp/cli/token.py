@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dssp.cli import FILE
+
 if TYPE_CHECKING:
     from dssp.access import Credentials, Rights
 
 _access_option = click.option(
-    "--access",
-    "path",
-    type=click.Path(dir_okay=False, path_type=Path),
-    default="access.json",
-    show_default=True,
-    help="The access file.",
+    "--access", "path", type=FILE, default="access.json", show_default=True, help="The access file."
 )
 
 
@@ -57,10 +53,10 @@ def _rights(role: Any, services: tuple[str, ...], verbs: tuple[str, ...]) -> Rig
         raise click.UsageError(str(error)) from None
 
 
-def _editing(path: Path, *, create: bool) -> AbstractContextManager[Credentials]:
+def _credentials(path: Path) -> Credentials:
     from dssp.access import Credentials
 
-    return Credentials(path).editing(create=create)
+    return Credentials(path)
 
 
 @click.group()
@@ -76,7 +72,7 @@ def token() -> None:
 @_rights_options
 def new(name: str, path: Path, **rights: Any) -> None:
     """Make a token for NAME and print it, once."""
-    with _editing(path, create=True) as credentials:
+    with _credentials(path).editing(create=True) as credentials:
         secret = credentials.add_token(name, _rights(**rights))
     click.echo(secret)
     click.echo(f"Keep this token: {path} holds only its hash.", err=True)
@@ -87,7 +83,7 @@ def new(name: str, path: Path, **rights: Any) -> None:
 @_rights_options
 def certificate(common_name: str, path: Path, **rights: Any) -> None:
     """Give a role to the client certificate with this common name."""
-    with _editing(path, create=True) as credentials:
+    with _credentials(path).editing(create=True) as credentials:
         credentials.add_certificate(common_name, _rights(**rights))
 
 
@@ -96,7 +92,7 @@ def certificate(common_name: str, path: Path, **rights: Any) -> None:
 @_access_option
 def revoke(name: str, path: Path) -> None:
     """Take away the token or the role of NAME."""
-    with _editing(path, create=False) as credentials:
+    with _credentials(path).editing(create=False) as credentials:
         credentials.revoke(name)
 
 
@@ -104,9 +100,7 @@ def revoke(name: str, path: Path) -> None:
 @_access_option
 def list_(path: Path) -> None:
     """Show who holds which rights."""
-    from dssp.access import Credentials
-
-    credentials = Credentials(path)
+    credentials = _credentials(path)
     credentials.load()
     rows = [("NAME", "BY", "ROLE", "SERVICES", "VERBS")]
     for name, holder in credentials.holders.items():

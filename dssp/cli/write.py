@@ -15,7 +15,7 @@ from ..core.model.faults import Fault, MessageNotSupported, suggest
 from ..core.model.generic import Named
 from ..core.model.messages import Command
 from ..core.model.pointer import Path, format_pointer
-from . import text
+from . import FILE, text
 from .arguments import assignments, body_of, is_json_body, json_body, pairs
 from .remote import Remote, Seconds, until_stopped, with_remote
 
@@ -29,12 +29,7 @@ _PERIOD = 0.1
 @click.option("--repeat", is_flag=True, help="Keep a command in force until Ctrl-C, then stop.")
 @click.option("--for", "seconds", type=Seconds(), help="Keep it in force this long, then stop.")
 @click.option("--lease", type=int, metavar="PRIORITY", help="Hold the actuator's lease meanwhile.")
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False, path_type=File),
-    help="Save a reply that is a picture or a file.",
-)
+@click.option("-o", "--output", type=FILE, help="Save a reply that is a picture or a file.")
 @with_remote
 async def call(
     remote: Remote,

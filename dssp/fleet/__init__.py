@@ -6,37 +6,15 @@ On one machine, the main node runs the others as child processes (`supervisor`, 
 """
 
 import asyncio
-import contextlib
 import importlib.util
-from collections.abc import AsyncIterator, Callable, Sequence
-from typing import TYPE_CHECKING
 
 from dssp.transport.zenoh.settings import FleetError
 
-if TYPE_CHECKING:
-    from dssp.access import Access
-    from dssp.core.node.node import Node
-    from dssp.fleet.membership import Fleet
-    from dssp.manifest import Plan
-
-__all__ = ["Fleet", "FleetError", "join"]
+__all__ = ["FleetError", "import_zenoh"]
 
 
-@contextlib.asynccontextmanager
-async def join(
-    node: "Node",
-    plan: "Plan",
-    *,
-    only: str | None,
-    access: "Access",
-    child_argv: Callable[[str], Sequence[str]] = lambda name: (),
-    host: str = "127.0.0.1",
-) -> AsyncIterator["Fleet"]:
-    """Make `node` part of its fleet. Unless it is the `only` one, run the others as children."""
+async def import_zenoh() -> None:
+    """Call it before importing `membership`. It uses a thread, as the node is already serving."""
     if importlib.util.find_spec("zenoh") is None:
         raise FleetError('a fleet needs Zenoh. In the project\'s folder: pip install ".[zenoh]"')
-    await asyncio.to_thread(importlib.import_module, "zenoh")  # the node is already serving
-    from dssp.fleet.membership import joined
-
-    async with joined(node, plan, access, None if only else child_argv, host) as fleet:
-        yield fleet
+    await asyncio.to_thread(importlib.import_module, "zenoh")

@@ -106,11 +106,11 @@ class SharedStop:
                 body = msgspec.json.encode(self._tally)
                 await channel.call(request, body, self._network.links.timeout)
             except Unreachable:
-                asyncio.get_running_loop().call_later(_RETRY_SECONDS, unsent.set)
+                self._node.loop.call_later(_RETRY_SECONDS, unsent.set)
             except Fault as fault:
                 if logged != (logged := str(fault)):
                     log.error('node "%s" refuses the emergency stop: %s', peer.name, fault)
-                asyncio.get_running_loop().call_later(_AFTER_REFUSAL_SECONDS, unsent.set)
+                self._node.loop.call_later(_AFTER_REFUSAL_SECONDS, unsent.set)
 
     async def _receive(self, sender: str, body: bytes, caller: Caller) -> None:
         if sender not in self._unsent:

@@ -6,7 +6,7 @@ import dataclasses
 import secrets
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Coroutine
 from typing import Any
 
 import anyio
@@ -18,7 +18,7 @@ from dssp.fleet import child
 from dssp.fleet.estop import SharedStop
 from dssp.fleet.layout import Layout, layout_of
 from dssp.fleet.remote_services import RemoteServices
-from dssp.fleet.supervisor import Child
+from dssp.fleet.supervisor import Arguments, Child
 from dssp.manifest import Plan
 from dssp.transport.zenoh.settings import FleetError
 from dssp.transport.zenoh.transport import Transport
@@ -32,12 +32,9 @@ class Fleet:
         self.children: list[Child] = []
         self._plan, self._services = plan, services
 
-    def start_child(
-        self, name: str, argv: Callable[[str], Sequence[str]], host: str, handover: child.Handover
-    ) -> None:
-        settings, fail = self._plan.nodes[name], self.transport.network.fail
-        host, port = settings.host or host, settings.port or 0
-        self.children.append(Child(name, argv, host, port, handover, fail))
+    def start_child(self, name: str, arguments: Arguments, handover: child.Handover) -> None:
+        port = self._plan.nodes[name].port or 0
+        self.children.append(Child(name, arguments, port, handover, self.transport.network.fail))
 
     async def stop_children(self) -> None:
         await asyncio.gather(*(each.stop() for each in self.children))
@@ -86,13 +83,10 @@ class Fleet:
 
 
 @contextlib.asynccontextmanager
-async def joined(
-    node: Node,
-    plan: Plan,
-    access: Access,
-    child_argv: Callable[[str], Sequence[str]] | None,
-    host: str,
+async def join(
+    node: Node, plan: Plan, access: Access, child_argv: Arguments | None = None
 ) -> AsyncIterator[Fleet]:
+    """Make `node` part of its fleet. Given `child_argv`, run the other nodes as children."""
     layout = layout_of(plan)
     if node.name not in layout.members:
         hint = suggest(node.name, layout.members, "Its nodes")
@@ -116,7 +110,7 @@ async def joined(
             stack.push_async_callback(fleet.stop_children)
             handover = child.Handover(sys.path, dict(layout.assigned), access.token)
             for name in others:
-                fleet.start_child(name, child_argv, host, handover)
+                fleet.start_child(name, child_argv, handover)
         yield fleet
 
 

@@ -71,10 +71,8 @@ class RemoteEndpoint(ZenohEndpoint):
                     await self._services.change()
             finally:
                 warning.cancel()
-        if not self._services.is_planned(self.place):  # or else `dssp check` has checked it
-            self._check_contract()
-
-    def _check_contract(self) -> None:
+        if self._services.is_planned(self.place):  # so `dssp check` has checked its contract
+            return
         entry, kind = self._services.entry(self.place), self.type
         if entry and kind and kind.contract not in entry.contracts and not entry.stand_in:
             raise InvalidValue(f"{super().url} is a {entry.contract}, not a {kind.contract}")
@@ -211,8 +209,7 @@ class RemoteServices:
     def _unmount(self, place: Place) -> None:
         if (remote := self._mounted.pop(place, None)) is not None:
             self._set_directory_entry(remote.name, None)
-            for name in self._names.pop(place):
-                del self._node.names[name]
+            self._node.remove_remote(self._names.pop(place))
 
     def _mount(self, place: Place, entry: DirectoryEntry) -> RemoteEndpoint | None:
         """A manifest's names are unique in the fleet. Any other goes under its node's name."""
@@ -221,10 +218,10 @@ class RemoteServices:
         if name in names or name in self.transport.server.expected:
             return None
         kind = self._planned[place] if planned else self._type_of(place.service, entry)
-        remote = self._mounted[place] = names[name] = RemoteEndpoint(self, place, kind, name)
-        aliases = {alias: remote for alias in entry.aliases if planned and alias not in names}
-        names.update(aliases)
+        remote = self._mounted[place] = RemoteEndpoint(self, place, kind, name)
+        aliases = [alias for alias in entry.aliases if planned and alias not in names]
         self._names[place] = [name, *aliases]
+        self._node.add_remote(remote, self._names[place])
         return remote
 
     def _type_of(self, name: str, entry: DirectoryEntry) -> ServiceType | None:

@@ -20,7 +20,8 @@ log = logging.getLogger("dssp.fleet")
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.5, 30.0
 _LAST_LINES_SECONDS = 0.5
-_READY = b"ready: "
+
+Arguments = Callable[[str], Sequence[str]]  # of `dssp run` for a node, made anew at each start
 
 
 @dataclass(eq=False)
@@ -31,8 +32,7 @@ class Child:
     """
 
     name: str
-    arguments: Callable[[str], Sequence[str]]  # of `dssp run`, made anew at each start
-    host: str
+    arguments: Arguments
     port: int
     handover: Handover
     failed: Callable[[str], None]  # called if the first start fails: a launch is all or nothing
@@ -45,7 +45,8 @@ class Child:
 
     def tell_to_stop(self) -> None:
         self._stopping.set()
-        self._close_stdin()
+        if self._process is not None and self._process.stdin is not None:
+            self._process.stdin.close()
 
     async def stop(self) -> None:
         self.tell_to_stop()
@@ -61,28 +62,23 @@ class Child:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(process.pid, number)
 
-    def _close_stdin(self) -> None:
-        if self._process is not None and self._process.stdin is not None:
-            self._process.stdin.close()
-
     async def _supervise(self) -> None:
         backoff = _FIRST_BACKOFF
         while not self._stopping.is_set():
             started = time.monotonic()
             status = await self._run_once()
+            ended = f'node "{self.name}" {_describe_exit(status)}'
             if self._stopping.is_set():
                 return
             if not self.ready.is_set():
-                self.failed(f'node "{self.name}" {_describe_exit(status)} before it was ready')
+                self.failed(f"{ended} before it was ready")
                 return
             if status == 0:
                 log.warning('node "%s" was told to stop, and stays stopped', self.name)
                 return
             if time.monotonic() - started > _LONGEST_BACKOFF:
                 backoff = _FIRST_BACKOFF
-            log.error(
-                'node "%s" %s; it restarts in %g s', self.name, _describe_exit(status), backoff
-            )
+            log.error("%s; it restarts in %g s", ended, backoff)
             with anyio.move_on_after(backoff):
                 await self._stopping.wait()
             backoff = min(backoff * 2, _LONGEST_BACKOFF)
@@ -90,8 +86,7 @@ class Child:
     async def _run_once(self) -> int:
         self._process = process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-c", "from dssp.fleet.child import main; main()"),
-            *("run", *self.arguments(self.name), "--node", self.name),
-            *("--host", self.host, "--port", str(self.port)),
+            *("run", *self.arguments(self.name), "--node", self.name, "--port", str(self.port)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env={**os.environ, "PYTHONUNBUFFERED": "1"},
@@ -102,7 +97,7 @@ class Child:
         with contextlib.suppress(RuntimeError):  # uvloop's way to say that it has died already
             process.stdin.write(msgspec.json.encode(self.handover) + b"\n")
         if self._stopping.is_set():
-            self._close_stdin()
+            process.stdin.close()
         with contextlib.closing(process.stdin):
             async with anyio.create_task_group() as relay:
                 relay.start_soon(self._relay, process.stdout, process.pid)
@@ -115,7 +110,7 @@ class Child:
         """Pass on what the child's services print. Only the parent says "ready"."""
         ready = False
         while line := await _line(output):
-            printed, found, url = (line, b"", b"") if ready else line.partition(_READY + b"http")
+            printed, found, url = (line, b"", b"") if ready else line.partition(b"ready: http")
             with contextlib.suppress(OSError, ValueError):
                 sys.stdout.write(printed.decode(errors="replace"))
                 sys.stdout.flush()

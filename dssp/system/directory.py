@@ -1,7 +1,7 @@
 """The directory: every service as one entry of a state, so subscribers see them come and go."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 from ..core.host.host import Host
 from ..core.model.clock import Timer
@@ -9,8 +9,9 @@ from ..core.model.faults import DuplicateEntry, InsufficientResources, InvalidVa
 from ..core.model.messages import Delete, Query, Upsert
 from ..core.model.state import Field, State
 from ..core.node.node import NodeService
+from ..core.service.contract import service_type
 from ..core.service.service import on
-from ..core.service.spec import check_name
+from ..core.service.spec import Spec, check_name
 
 Status = Literal["starting", "running", "degraded", "restarting", "failed", "unreachable"]
 
@@ -58,54 +59,73 @@ class Unregister(Delete):
     name: str
 
 
-def entry_of(host: Host, node: str) -> DirectoryEntry:
-    spec = host.spec
-    degraded = host.status == "running" and host.problem is not None
+def entry_of(
+    spec: Spec, node: str, url: str, status: Status, restarts: int = 0, error: str | None = None
+) -> DirectoryEntry:
+    kind = service_type(spec.cls)
     return DirectoryEntry(
-        service=host.url,
-        contract=host.type.contract,
-        status="degraded" if degraded else host.status,  # type: ignore[arg-type]
-        restarts=host.restarts,
-        last_error=host.problem or host.error,
+        service=url,
+        contract=kind.contract,
+        status=status,
+        restarts=restarts,
+        last_error=error,
         node=node,
-        contracts=host.type.contracts,
+        contracts=kind.contracts,
         aliases=tuple(spec.aliases),
         partners={role: tuple(spec.partners_in(role)) for role in spec.partners},
         labels=spec.labels,
-        stand_in=host.type.stand_in,
+        stand_in=kind.stand_in,
     )
 
 
-class Directory(NodeService[DirectoryState]):
-    """Lists the services of this node, of its fleet, and those registered with it."""
-
-    contract = "http://schemas.microsoft.com/xw/2004/10/directory.html"
+class ServiceList(NodeService[DirectoryState]):
+    """Keeps an entry for each service of this node, as its status changes."""
 
     async def on_start(self) -> None:
-        self._expiries: dict[str, Timer] = {}
         self._node.listeners.append(self._note)
         for host in self._node.hosts.values():
             self._note(host)
 
     async def on_stop(self) -> None:
         self._node.listeners.remove(self._note)
-        for timer in self._expiries.values():
-            timer.cancel()
 
     def _note(self, host: Host) -> None:
-        if host.spec.listed and host.status != "stopping":
-            self.list_entry(
-                host.name, None if host.status == "stopped" else entry_of(host, self._node.name)
-            )
+        if not host.spec.listed or host.status == "stopping":
+            return
+        entry = None
+        if host.status != "stopped":
+            degraded = host.status == "running" and host.problem is not None
+            status = "degraded" if degraded else cast(Status, host.status)
+            error = host.problem or host.error
+            entry = entry_of(host.spec, self._node.name, host.url, status, host.restarts, error)
+        self.list_entry(host.name, entry)
 
     def list_entry(self, name: str, entry: DirectoryEntry | None) -> None:
         """Put or remove one entry, whatever handler is running."""
-        if timer := self._expiries.pop(name, None):
-            timer.cancel()
         if entry is not None:
             self._node.at_once(lambda: self.put_entry(("services", name), entry))
         elif name in self._host.head.services:
             self._node.at_once(lambda: self.remove_entry(("services", name)))
+
+
+class Directory(ServiceList):
+    """Lists the services of this node, of its fleet, and those registered with it."""
+
+    contract = "http://schemas.microsoft.com/xw/2004/10/directory.html"
+
+    async def on_start(self) -> None:
+        self._expiries: dict[str, Timer] = {}
+        await super().on_start()
+
+    async def on_stop(self) -> None:
+        await super().on_stop()
+        for timer in self._expiries.values():
+            timer.cancel()
+
+    def list_entry(self, name: str, entry: DirectoryEntry | None) -> None:
+        if timer := self._expiries.pop(name, None):
+            timer.cancel()
+        super().list_entry(name, entry)
 
     @on
     async def _find(self, request: Find) -> DirectoryState:

@@ -5,7 +5,6 @@ import pytest
 from dssp import manifest
 from dssp.access import Access
 from dssp.access.urls import UrlPolicy
-from dssp.fleet import join
 from tests.conformance.drivers import EndpointDriver
 from tests.conformance.suite import SERVICES, Conformance
 from tests.support.fleet import endpoint, eventually, member, write_manifest
@@ -23,12 +22,14 @@ class TestOverZenoh(Conformance):
     @pytest.fixture
     async def driver(self, bench, tmp_path):
         need(importlib.util.find_spec("zenoh"), 'pip install ".[zenoh]"')
+        from dssp.fleet.membership import join
+
         nodes = {"main": {"listen": [endpoint()]}, "other": {}}
         path = write_manifest(tmp_path / "m.toml", nodes=nodes, fleet={"link_timeout": 20})
         kinds = {name: bench._node.names[name].type for name in SERVICES}
         access = Access(urls=LoopbackUrls())
         async with (
-            join(bench._node, manifest.load([path]), only="main", access=access),
+            join(bench._node, manifest.load([path]), access),
             member(path, "other") as other,
         ):
             await eventually(lambda: other["dssp://main/counter"].reachable)

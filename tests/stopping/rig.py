@@ -12,7 +12,6 @@ from dssp.access import Access
 from dssp.contracts import ContactSensors, Motor, MotorState
 from dssp.core.node.node import Node
 from dssp.core.node.virtual_clock import VirtualClock
-from dssp.fleet import join
 from dssp.store import SqliteStore
 from dssp.system import start_node
 from dssp.transport import http
@@ -177,14 +176,17 @@ class Rig:
 
     async def start(self, name):
         stack = self._running[name] = contextlib.AsyncExitStack()
-        store, access = stack.enter_context(SqliteStore(self._folder / name)), Access()
+        store = stack.enter_context(contextlib.closing(SqliteStore(self._folder / name)))
+        access = Access()
         node = self.nodes[name] = await start_node(name, clock=self.clock, store=store)
         server = await http.serve(node, host="127.0.0.1", port=0, access=access)
         stack.push_async_callback(server.close)
         if name == "main":
             self.links["client"].target_port = port_of(server.url.rstrip("/"))
         if len(self.names) > 1:
-            await stack.enter_async_context(join(node, self._plan, only=name, access=access))
+            from dssp.fleet.membership import join  # it needs Zenoh
+
+            await stack.enter_async_context(join(node, self._plan, access))
         stack.push_async_callback(node.stop)
         await manifest.launch(node, self._plan, in_fleet=len(self.names) > 1)
 

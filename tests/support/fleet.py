@@ -11,7 +11,6 @@ import dssp
 from dssp import manifest
 from dssp.access import Access
 from dssp.contracts import ContactSensors
-from dssp.fleet import join
 from dssp.system import start_node
 from dssp.transport import http
 from tests.support.link import free_port
@@ -183,6 +182,8 @@ class Member:
 @contextlib.asynccontextmanager
 async def member(path, name, *, access=None, launch=True, serve=False):
     """What `dssp run PATH --node NAME` does, less the process."""
+    from dssp.fleet.membership import join  # it needs Zenoh
+
     plan, access = manifest.load([path]), access or Access()
     node = await start_node(name)
     node.watchdog.close()  # other nodes, and the test, share this loop
@@ -191,7 +192,7 @@ async def member(path, name, *, access=None, launch=True, serve=False):
             if serve:
                 server = await http.serve(node, host="127.0.0.1", port=0, access=access)
                 stack.push_async_callback(server.close)
-            fleet = await stack.enter_async_context(join(node, plan, only=name, access=access))
+            fleet = await stack.enter_async_context(join(node, plan, access))
             joined = Member(node, fleet, plan)
             if launch:
                 await joined.launch()

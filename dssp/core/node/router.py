@@ -263,6 +263,14 @@ class Router:
         self.safety.remove(host)
         self.changed(host)
 
+    def add_remote(self, service: Endpoint, names: Sequence[str]) -> None:
+        """Serve another node's service under these names."""
+        self.names.update(dict.fromkeys(names, service))
+
+    def remove_remote(self, names: Sequence[str]) -> None:
+        for name in names:
+            self.names.pop(name, None)
+
     def changed(self, host: Host) -> None:
         for listener in self.listeners:
             listener(host)
