@@ -41,7 +41,7 @@ async def connect(url: str, contract: Any = None) -> AsyncIterator[Partner[Any]]
     Its state has the type of `contract`, or of a class that this process knows for the service's
     contract. With neither, it is plain JSON.
     """
-    from .transport.http import HttpEndpoint  # aiohttp is slow to import
+    from .transport.http.client import HttpEndpoint  # aiohttp is slow to import
 
     node = Node("client")
     node.schemes.update(dict.fromkeys(("http", "https"), HttpEndpoint))

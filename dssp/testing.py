@@ -168,9 +168,9 @@ async def start(
         node = await start_node(clock=None if real_time else VirtualClock())
         node.schemes.update(dict.fromkeys(("http", "https"), functools.partial(_reach, node)))
         if serve:
-            from .transport import http
+            from .transport.http import server
 
-            stack.push_async_callback((await http.serve(node, host="127.0.0.1", port=0)).close)
+            stack.push_async_callback((await server.serve(node, host="127.0.0.1", port=0)).close)
         stack.push_async_callback(node.stop)
         with _time_to_start(node.clock):
             if manifests:

@@ -18,7 +18,9 @@ class CredentialState:
     __slots__ = ("__weakref__", "bucket", "fingerprint", "listeners", "revoked")
 
     def __init__(self, rate: float | None, fingerprint: str = "") -> None:
-        self.fingerprint = fingerprint  # Of the entry in the access file, if there is one.
+        self.fingerprint = (
+            fingerprint  # Of its entry in the access file, to find it after a restart.
+        )
         self.bucket = None if rate is None else Bucket(rate)
         self.revoked = False
         self.listeners: set[Callable[[], object]] = set()
@@ -29,6 +31,7 @@ class CredentialState:
             self.listeners.pop()()
 
     def on_revoke(self, callback: Callable[[], object]) -> Callable[[], None]:
+        """Returns the way to take the callback off again."""
         self.listeners.add(callback)
         return lambda: self.listeners.discard(callback)
 
@@ -36,7 +39,7 @@ class CredentialState:
 class Caller:
     """A named client at an address. A request must be allowed by every one of `rights`."""
 
-    __slots__ = ("_credential", "_policy", "_rights", "_unrestricted", "address", "name")
+    __slots__ = ("_policy", "_rights", "_unrestricted", "address", "credential", "name")
 
     def __init__(
         self,
@@ -50,21 +53,12 @@ class Caller:
         self.address = address
         self._policy = policy
         self._rights = tuple(each for each in rights if each != EVERYTHING)
-        self._credential = credential
+        self.credential = credential
         self._unrestricted = not (self._rights or policy.read_only or credential.bucket)
-
-    @property
-    def revoked(self) -> bool:
-        return self._credential.revoked
-
-    @property
-    def fingerprint(self) -> str:
-        """Lets `Access.credential_state_of` find the same credentials after a restart."""
-        return self._credential.fingerprint
 
     def check(self, service: str, verb: str, message: str) -> None:
         """Count one request, and raise the fault that refuses it, if any does."""
-        if self._unrestricted and not self._credential.revoked:
+        if self._unrestricted and not self.credential.revoked:
             return
         fault = self._lack_of_rights(service, verb, message) or self._over_rate(service, message)
         if fault is not None:
@@ -76,10 +70,10 @@ class Caller:
 
     def holds(self, service: str, verb: str) -> bool:
         """Whether the caller's credentials cover this, even if the node is read-only."""
-        return not self.revoked and not any(each.lack(service, verb) for each in self._rights)
+        return not self.credential.revoked and not any(r.lack(service, verb) for r in self._rights)
 
     def _lack_of_rights(self, service: str, verb: str, message: str) -> Fault | None:
-        if self._credential.revoked:
+        if self.credential.revoked:
             return Unauthorized(f'the credentials of "{self.name}" were revoked or changed')
         if needs_no_right(service, verb, message):
             return None
@@ -91,7 +85,7 @@ class Caller:
         return None
 
     def _over_rate(self, service: str, message: str) -> Fault | None:
-        bucket = self._credential.bucket
+        bucket = self.credential.bucket
         if bucket is None or is_emergency_stop(service, message) or bucket.take():
             return None
         return TooManyRequests(
@@ -122,10 +116,6 @@ class Caller:
         if policy.audit.path is not None and verb not in READS:
             policy.audit.changed(self.name, self.address, (service, verb, message), changed, code)
 
-    def on_revoke(self, callback: Callable[[], object]) -> Callable[[], None]:
-        """Call `callback` if the credentials are revoked. Returns a function to cancel that."""
-        return self._credential.on_revoke(callback)
-
     def rights(self) -> Any:
         """This caller's rights as JSON, for a request that is passed on to another node."""
         held = (*self._rights, Rights("read")) if self._policy.read_only else self._rights
@@ -139,4 +129,4 @@ class Caller:
             fault = Forbidden(f"cannot read the rights passed on by {self.name}: {error}")
             raise self._policy.refuse(fault, self.name, self.address) from None
         both = (*self._rights, *theirs)
-        return Caller(self._policy, f"{name} via {self.name}", self.address, both, self._credential)
+        return Caller(self._policy, f"{name} via {self.name}", self.address, both, self.credential)

@@ -22,7 +22,7 @@ from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
 from dssp.manifest.keys import MAIN_NODE
 from dssp.system import start_node
-from dssp.transport.http import serve
+from dssp.transport.http.server import serve
 
 if TYPE_CHECKING:
     from dssp.store import SqliteStore

@@ -43,7 +43,7 @@ class Remote:
 
     def __init__(self, url: str, as_json: bool, timeout: float, tls_files: list[Any]) -> None:
         from ..access import Tls
-        from ..transport.http import HttpEndpoint  # `dssp --help` need not wait for aiohttp
+        from ..transport.http.client import HttpEndpoint  # `dssp --help` need not wait for aiohttp
 
         self.url = url
         self.as_json = as_json

@@ -68,7 +68,7 @@ class SharedStop:
         self._tasks = [asyncio.create_task(self._send(transport.peer(n))) for n in self._unsent]
         self._host = self._node.hosts["estop"]
         self._subscription = self._host.subscribe()
-        self._subscription.on_ready = self._changed_here
+        self._subscription.call_when_ready(self._changed_here)
         self._changed_here()
         transport.server.on_estop = self._receive
 

@@ -62,7 +62,7 @@ class Trigger:
     def _forget(self) -> None:
         """What it said before a break in contact counts for nothing after it."""
         if self._subscription is not None:
-            self._subscription.on_ready = None
+            self._subscription.call_when_ready(None)
             self._subscription.close()
         self._subscription = self._answered = None
         self._state = self._answer = MISSING
@@ -94,7 +94,7 @@ class Trigger:
     def _subscribe(self, service: Host | Endpoint) -> None:
         if self._subscription is None:
             self._subscription = service.subscribe(ALL)
-            self._subscription.on_ready = self.look
+            self._subscription.call_when_ready(self.look)
 
     def _show(self, trouble: Trouble | None) -> None:
         if trouble != self.trouble:

@@ -17,7 +17,7 @@ from ..core.model.generic import WatchOptions
 from ..core.node.node import Node
 from ..core.service.contract import ServiceType
 from ..core.service.endpoint import Endpoint
-from .replies import NO_EVENT, ServiceMirror
+from .replies import NO_EVENT, mirror_of
 from .stamps import clock_of
 
 log = logging.getLogger("dssp")
@@ -66,7 +66,7 @@ class Follower(abc.ABC):
     """
 
     def __init__(self, service: UrlEndpoint, options: WatchOptions, node: Node | None) -> None:
-        self._mirror = ServiceMirror(service.name, service.type, node)
+        self._mirror = mirror_of(service.name, service.type, node)
         self.subscription = Subscription(self._mirror, options).start()
         self.opened = asyncio.Event()  # the first attempt to subscribe is over
         self._url, self._waits_for_node = service.url, service.waits_for_node

@@ -18,18 +18,13 @@ DIRECTORY = "directory"
 NO_EVENT = "none"
 
 
-class ServiceMirror(Mirror):
+def mirror_of(name: str, kind: ServiceType | None, node: Node | None) -> Mirror:
     """A mirror typed as `kind`, or else of JSON. Without a node it has real time and no XPath."""
-
-    __slots__ = ()
-
-    def __init__(
-        self, name: str, kind: ServiceType | None, node: Node | None = None, queue_length: int = 0
-    ) -> None:
-        shape, parse = (kind.state, kind.typed_body) if kind else (JSON, None)
-        xpath = functools.partial(node.env.xpath, kind) if node and kind else None
-        super().__init__(name, shape, node.clock if node else Clock(), xpath, parse)
-        self.queue_length = queue_length or self.queue_length
+    shape, parse = (kind.state, kind.typed_body) if kind else (JSON, None)
+    if node is None:
+        return Mirror(name, shape, Clock(), None, parse)
+    xpath = functools.partial(node.env.xpath, kind) if kind else None
+    return Mirror(name, shape, node.clock, xpath, parse, node.limits.queue_length)
 
 
 def name_and_body(message: Request, operation: Operation | None) -> tuple[str, Any]:

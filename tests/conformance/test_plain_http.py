@@ -4,7 +4,7 @@ import aiohttp
 import pytest
 
 import dssp
-from dssp.transport.http import HttpEndpoint
+from dssp.transport.http.client import HttpEndpoint
 from tests.conformance.drivers import PATIENCE, EndpointDriver, Notification
 from tests.conformance.suite import Conformance
 

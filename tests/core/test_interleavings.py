@@ -211,7 +211,7 @@ async def test_a_timer_set_by_a_handler_is_no_part_of_its_transaction():
 async def test_a_subscriber_that_raises_costs_the_others_nothing(bench):
     await bench._node.start([Spec("a", Counter)])
     broken = bench._node.subscribe("a")
-    broken.on_ready = lambda: 1 / 0
+    broken.call_when_ready(lambda: 1 / 0)
     events = bench["a"].watch(count=2)
     await bench["a"].send(Increment())
     assert [event.state.count async for event in events] == [0, 1]

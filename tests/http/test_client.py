@@ -10,7 +10,7 @@ from aiohttp.test_utils import RawTestServer
 import dssp
 from dssp.core.model.call import Call
 from dssp.core.model.generic import Get, Named, WatchOptions
-from dssp.transport.http import HttpEndpoint
+from dssp.transport.http.client import HttpEndpoint
 from tests.support.probe import Add, Counter, CounterState, Increment, Shelf, Sum
 from tests.support.web import PATIENCE, SAMPLES, Slow, Wait, client_of, eventually, served
 

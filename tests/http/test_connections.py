@@ -7,8 +7,8 @@ import socket
 import pytest
 
 from dssp.access import Access, AccessError
-from dssp.transport.http import ListenError
 from dssp.transport.http.connections import SPARE
+from dssp.transport.http.server import ListenError
 from tests.support.process import dssp_command
 from tests.support.web import PATIENCE, eventually, served
 

@@ -16,7 +16,7 @@ from dssp.core.service.contract import service_type
 from dssp.core.service.spec import Spec
 from dssp.system import start_node
 from dssp.testing import use
-from dssp.transport import http
+from dssp.transport.http.server import serve
 from tests.support.listener import listening
 from tests.support.probe import (
     Add,
@@ -59,7 +59,7 @@ SERVICES = {"counter": Counter, "shelf": Shelf, "motor": RecordingMotor, "passer
 @contextlib.asynccontextmanager
 async def serving(port=0, **options):
     node = await start_node()
-    server = await http.serve(node, host="127.0.0.1", port=port, **options)
+    server = await serve(node, host="127.0.0.1", port=port, **options)
     try:
         await node.start(Spec(name, cls) for name, cls in SERVICES.items())
         yield node

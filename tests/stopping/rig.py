@@ -14,8 +14,8 @@ from dssp.core.node.node import Node
 from dssp.core.node.virtual_clock import VirtualClock
 from dssp.store import SqliteStore
 from dssp.system import start_node
-from dssp.transport import http
-from dssp.transport.http import HttpEndpoint
+from dssp.transport.http.client import HttpEndpoint
+from dssp.transport.http.server import serve
 from dssp.transport.soap.endpoint import SoapEndpoint
 from tests.stopping.model import Model
 from tests.support.fleet import endpoint, port_of, write_manifest
@@ -179,7 +179,7 @@ class Rig:
         store = stack.enter_context(contextlib.closing(SqliteStore(self._folder / name)))
         access = Access()
         node = self.nodes[name] = await start_node(name, clock=self.clock, store=store)
-        server = await http.serve(node, host="127.0.0.1", port=0, access=access)
+        server = await serve(node, host="127.0.0.1", port=0, access=access)
         stack.push_async_callback(server.close)
         if name == "main":
             self.links["client"].target_port = port_of(server.url.rstrip("/"))

@@ -15,7 +15,7 @@ from dssp.core.model.clock import instant
 from dssp.core.node.node import Node
 from dssp.testing import start, use
 from dssp.transport import stamps
-from dssp.transport.http import HttpEndpoint
+from dssp.transport.http.client import HttpEndpoint
 from dssp.transport.remote_clock import RemoteClock, clock_id
 from dssp.transport.soap.endpoint import SoapEndpoint
 from tests.stopping.parts import GO, brief_stop, until_refused

@@ -15,7 +15,8 @@ from dssp.core.service.contract import service_type
 from dssp.core.service.spec import Spec
 from dssp.services.document import Document
 from dssp.system import start_node
-from dssp.transport import http
+from dssp.transport.http.client import HttpEndpoint
+from dssp.transport.http.server import serve
 from tests.support.probe import Counter, CounterState, RecordingMotor, Shelf
 
 PATIENCE = 30
@@ -137,7 +138,7 @@ async def served(services=None, *, limits=None, clock=None, client_tls=True, por
     async with contextlib.AsyncExitStack() as stack:
         node = await start_node(clock=clock, limits=Limits(block_seconds=600, **(limits or {})))
         try:
-            server = await http.serve(node, port=port, **options)
+            server = await serve(node, port=port, **options)
             stack.push_async_callback(server.close)
         finally:
             stack.push_async_callback(node.stop)
@@ -153,7 +154,7 @@ async def served(services=None, *, limits=None, clock=None, client_tls=True, por
 @contextlib.asynccontextmanager
 async def client_of(url, cls=None):
     """The runtime's own client."""
-    endpoint = http.HttpEndpoint(url, cls and service_type(cls))
+    endpoint = HttpEndpoint(url, cls and service_type(cls))
     try:
         yield endpoint
     finally:

@@ -148,9 +148,10 @@ class Mirror(Feed):
         clock: Clock,
         selector: Selector | None = None,
         parse: Callable[[str, Any], Any] | None = None,
+        queue_length: int = 1024,
     ) -> None:
         """`parse` turns an event's message name and JSON body into the typed request."""
-        super().__init__(name, shape, MISSING, "", clock, selector)
+        super().__init__(name, shape, MISSING, "", clock, selector, queue_length)
         self._parse = parse
 
     def receive(self, document: Mapping[str, Any], epoch: str, *, filtered: bool = False) -> bool:

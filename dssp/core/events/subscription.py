@@ -28,14 +28,13 @@ class Subscription:
     `take` thins by XPath, deadband and rate as it leaves, since those depend on what was delivered.
     A full queue is emptied, and the next event is then the whole state.
 
-    Servers that batch use `take` and `wait`, or `on_ready`. Whoever made it must `close` it.
+    Servers that batch use `take` and `wait`, or `call_when_ready`. Whoever made it must `close` it.
     """
 
     def __init__(self, feed: Feed, options: WatchOptions = ALL) -> None:
         self.feed = feed
         self.options = options
         self.ended: str | None = None  # why: "closed", "dropped", "expired", "count", "failed"
-        self.on_ready: Callable[[], object] | None = None  # called when `take` may have more
         self.on_end: list[Callable[[], object]] = []
         self._path = parse_pointer(options.path or "")
         if shape_at(feed.shape, self._path) is None:
@@ -43,6 +42,7 @@ class Subscription:
         self._condition = feed.selection(options.xpath) if options.xpath else None
         self._selects = bool(self._path or options.messages or options.kinds)
         self._thins = bool(self._condition or options.deadband or options.min_interval)
+        self._on_ready: Callable[[], object] | None = None
         self._queue: deque[Event[Any]] = deque()
         self._bytes = 0
         self._overflowed = False
@@ -65,6 +65,10 @@ class Subscription:
     def finished(self) -> bool:
         """Ended, with nothing left to take."""
         return self.ended is not None and not self._queue and not self._overflowed
+
+    def call_when_ready(self, callback: Callable[[], object] | None) -> None:
+        """Have it called whenever `take` may have more."""
+        self._on_ready = callback
 
     def renew(self, duration: float | None) -> None:
         if self._expiry:
@@ -107,7 +111,7 @@ class Subscription:
             return
         queue.append(event)
         self._bytes += event.weight
-        if self._waiter is not None or self.on_ready is not None:
+        if self._waiter is not None or self._on_ready is not None:
             self._wake()
 
     def resync(self) -> None:
@@ -212,10 +216,10 @@ class Subscription:
         waiter, self._waiter = self._waiter, None
         if waiter is not None and not waiter.done():
             waiter.set_result(None)
-        if self.on_ready is None:
+        if self._on_ready is None:
             return
         try:
-            self.on_ready()
+            self._on_ready()
         except Exception as error:  # the change is committed, and others have yet to hear of it
             logging.getLogger("dssp").exception("a subscriber to %s failed", self.feed.name)
             self.close("failed", ServiceFailed(f"an event could not be delivered: {error}"))

@@ -152,9 +152,15 @@ def at_once(env: Environment, action: Callable[[], object]) -> None:
         current.reset(token)
 
 
-def detach(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-    """Start a task that is no part of the calling handler's transaction."""
-    return asyncio.create_task(work, context=contextvars.Context())
+def detach(
+    work: Coroutine[Any, Any, None], running: set[asyncio.Task[None]] | None = None
+) -> asyncio.Task[None]:
+    """Start a task outside the calling handler's transaction. It is in `running` until it ends."""
+    task = asyncio.create_task(work, context=contextvars.Context())
+    if running is not None:
+        running.add(task)
+        task.add_done_callback(running.discard)
+    return task
 
 
 def is_stray(error: BaseException | None) -> bool:

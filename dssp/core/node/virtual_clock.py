@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import dataclasses
 import heapq
 import itertools
 from collections.abc import Callable, Iterator
@@ -16,11 +17,9 @@ _FIXED_PASSES = 25
 _MOST_PASSES = 100_000
 
 
+@dataclasses.dataclass
 class _Timer:
-    __slots__ = ("callback",)
-
-    def __init__(self, callback: Callable[[], object]) -> None:
-        self.callback: Callable[[], object] | None = callback
+    callback: Callable[[], object] | None
 
     def cancel(self) -> None:
         self.callback = None

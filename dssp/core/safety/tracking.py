@@ -131,11 +131,8 @@ class Tracker:
             if guard.stamp is not None and guard.stamp.intent == stamp.intent
         ]
         # Each goes on by itself, whatever becomes of the caller.
-        tasks = [detach(work) for work in (*halts, *(self._tell(e, call) for e in trail.elsewhere))]
-        for task in tasks:
-            self._canceling.add(task)
-            task.add_done_callback(self._canceling.discard)
-        if tasks:
+        tells = [self._tell(service, call) for service in trail.elsewhere]
+        if tasks := [detach(work, self._canceling) for work in (*halts, *tells)]:
             await asyncio.wait(tasks, timeout=_TIMEOUT)
 
     async def _halt(self, actuator: str, call: Call) -> None:

@@ -110,7 +110,7 @@ class Connection(web.RequestHandler):
         if self.transport is None:
             raise ConnectionResetError
         self._stream = asyncio.current_task()
-        undo = caller.on_revoke(self.abort)
+        undo = caller.credential.on_revoke(self.abort)
         try:
             yield
         finally:

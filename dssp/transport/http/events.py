@@ -83,7 +83,8 @@ class _Stream:
 
     async def run(self) -> None:
         """Until the subscription has ended and all of it has been written."""
-        self._subscription.on_ready = self._connection.on_drain = self._schedule
+        self._subscription.call_when_ready(self._schedule)
+        self._connection.on_drain = self._schedule
         self._schedule()
         try:
             while not (await asyncio.wait([self._finished], timeout=sse.HEARTBEAT_PERIOD))[0]:
@@ -91,7 +92,8 @@ class _Stream:
                     self._write(sse.HEARTBEAT)
             self._finished.result()
         finally:
-            self._subscription.on_ready = self._connection.on_drain = None
+            self._subscription.call_when_ready(None)
+            self._connection.on_drain = None
             self._finished.cancel()
 
     def _schedule(self) -> None:

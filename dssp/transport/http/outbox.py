@@ -45,7 +45,7 @@ class Outbox:
 
     def add(self, id: int, subscription: Subscription, window: int | None) -> None:
         self._subscriptions[id], self._credit[id] = subscription, window or math.inf
-        subscription.on_ready = lambda: self._wake(id)
+        subscription.call_when_ready(lambda: self._wake(id))
         self._wake(id)
 
     def acknowledge(self, id: int, count: int) -> None:

@@ -168,9 +168,7 @@ class SoapServer:
 
     def _send(self, to: Destination, message: bytes) -> Answer:
         if to.address != NOBODY:
-            task = detach(self._post(to.address, message))
-            self._replies.add(task)
-            task.add_done_callback(self._replies.discard)
+            detach(self._post(to.address, message), self._replies)
         return _ACCEPTED
 
     async def _post(self, url: str, message: bytes) -> None:

@@ -74,14 +74,14 @@ class Publisher:
         name = f"subscriptions/{secrets.token_hex(16)}"  # whoever knows the URL can end it
         subscription = node.subscribe(host.name, _options(request), call)
         self._register(host, request.subscriber, subscription)
-        if isinstance(call.caller, Caller):
-            subscription.on_end.append(call.caller.on_revoke(lambda: subscription.close("revoked")))
+        if credential := call.caller.credential if isinstance(call.caller, Caller) else None:
+            subscription.on_end.append(credential.on_revoke(lambda: subscription.close("revoked")))
         state = SubscriptionState(
             publisher=host.name,
             subscriber=request.subscriber,
             request=request,
             addressing=addressing.get(),
-            maker=call.caller.fingerprint if isinstance(call.caller, Caller) else "",
+            maker=credential.fingerprint if credential else "",
             expiration=expiration,
         )
         guard = host.spec.guarded_as or (host.name, "SUBSCRIBE")
@@ -160,6 +160,4 @@ class Publisher:
             with contextlib.suppress(UnknownService):
                 await self._node.drop(name)
 
-        task = detach(drop())
-        self._retiring.add(task)
-        task.add_done_callback(self._retiring.discard)
+        detach(drop(), self._retiring)

@@ -51,8 +51,8 @@ class _Follower:
         self._credit = 0
         self._busy = False  # a reply is due to be made, or on its way
         self._timer = self._loop.call_later(_LINGER_SECONDS, self.close)
-        subscription.on_ready = self._wake
-        subscription.on_end.append(caller.on_revoke(self.close))
+        subscription.call_when_ready(self._wake)
+        subscription.on_end.append(caller.credential.on_revoke(self.close))
 
     def collect(self, exchange: Exchange, *, is_new: bool) -> None:
         self._end_poll()

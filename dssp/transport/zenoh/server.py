@@ -64,7 +64,7 @@ class Server:
     def _use_revoked_query(self, exchange: Exchange) -> None:
         """Tell a revoked node why its put fails. Otherwise a stranger could fail its calls."""
         for (origin, _), (query, holder) in self._reply_queries.items():
-            if origin == exchange.request.origin and holder.revoked:
+            if origin == exchange.request.origin and holder.credential.revoked:
                 exchange.use(query)
 
     def _serve(self, exchange: Exchange, query: zenoh.Query, caller: Caller) -> None:

@@ -42,7 +42,7 @@ class _Publication:
         self._unsubscribe()
         if status.matching and self._host.status != "stopped":
             self._subscription = self._host.subscribe()
-            self._subscription.on_ready = self._wake
+            self._subscription.call_when_ready(self._wake)
             self._wake()
 
     def _wake(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from ...core.events.feed import Mirror
 from ...core.events.subscription import Subscription
 from ...core.model.faults import (
     Fault,
@@ -18,7 +19,7 @@ from ...core.model.faults import (
 from ...core.model.generic import WatchOptions
 from ...core.node.node import Node
 from ...core.service.contract import ServiceType
-from ..replies import ServiceMirror
+from ..replies import mirror_of
 from .channel import Channel
 from .frames import POLL_SECONDS, Action, Answer, Events, Following, Request
 from .peer import Peer
@@ -39,7 +40,7 @@ class Stream:
 
     def __init__(self, node: Node, peer: Peer, service: str, closed: Callable[[], object]) -> None:
         self._node, self._peer, self._service, self._closed = node, peer, service, closed
-        self._mirrors: dict[ServiceType | None, ServiceMirror] = {}
+        self._mirrors: dict[ServiceType | None, Mirror] = {}
         self._subscriptions: set[Subscription] = set()
         self._following = Following()
         self._at: Position | None = None  # of the last event taken
@@ -48,8 +49,7 @@ class Stream:
         self._task: asyncio.Task[None] | None = None
 
     def subscribe(self, name: str, kind: ServiceType | None, options: WatchOptions) -> Subscription:
-        most = self._node.limits.queue_length
-        mirror = self._mirrors.get(kind) or ServiceMirror(name, kind, self._node, most)
+        mirror = self._mirrors.get(kind) or mirror_of(name, kind, self._node)
         try:
             subscription = Subscription(mirror, options)
         except Fault:
