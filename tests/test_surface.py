@@ -1,15 +1,19 @@
 import ast
 
+import pytest
+
 from tests import surface
 from tests.support.needs import ROOT
 
 
+@pytest.mark.slow
 def test_the_public_surface_is_the_one_on_record():
     saved, found = set(surface.SAVED.read_text().splitlines()), set(surface.surface())
     assert sorted(saved - found) == [], "programs depend on these: keep them working"
     assert sorted(found - saved) == [], "if these are meant to be public: python -m tests.surface"
 
 
+@pytest.mark.slow
 def test_the_runtime_never_imports_services_or_hardware():
     # import-linter sees those folders under their own names, and so cannot check this.
     imported = set()

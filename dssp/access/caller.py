@@ -18,9 +18,7 @@ class CredentialState:
     __slots__ = ("__weakref__", "bucket", "fingerprint", "listeners", "revoked")
 
     def __init__(self, rate: float | None, fingerprint: str = "") -> None:
-        self.fingerprint = (
-            fingerprint  # Of its entry in the access file, to find it after a restart.
-        )
+        self.fingerprint = fingerprint  # Of its access file entry, to find it after a restart.
         self.bucket = None if rate is None else Bucket(rate)
         self.revoked = False
         self.listeners: set[Callable[[], object]] = set()

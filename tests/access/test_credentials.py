@@ -159,6 +159,7 @@ def test_a_reader_may_batch_reads_and_end_a_subscription(node):
     assert ask(node, "reader", f"{manager}:Drop", {})[0] == 204
 
 
+@pytest.mark.slow
 async def test_a_token_works_once_made_and_its_streams_end_once_it_is_revoked(node):
     secret = token(node.file, "new", "guest").stdout.strip()
     async with enter(Http, node, secret) as http, enter(Socket, node, secret) as socket:
@@ -193,6 +194,7 @@ async def test_the_audit_log_says_who_changed_what_and_who_was_refused(node):
         assert not [secret for secret in ["hush", *node.tokens.values()] if secret in text]
 
 
+@pytest.mark.slow
 def test_dssp_token_guards_loopback_for_node_and_client_alike(manifest):
     secret = {"DSSP_TOKEN": "correct horse"}
     with running(manifest, env=secret) as node:
@@ -202,6 +204,7 @@ def test_dssp_token_guards_loopback_for_node_and_client_alike(manifest):
     assert "DSSP_TOKEN" in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_node_will_not_listen_beyond_loopback_without_credentials(manifest):
     # No machine has this address, so the test opens no port even if the rule is broken.
     result = dssp_command("run", manifest, "--host", "192.0.2.1", "--port", 0)

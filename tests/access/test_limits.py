@@ -14,6 +14,8 @@ from tests.support.clients import CLIENTS, Http, Soap, Socket, enter
 from tests.support.needs import ROOT
 from tests.support.process import dssp_command, running
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """
 [services.doc]
 use = "document"

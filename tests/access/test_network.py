@@ -17,6 +17,8 @@ from dssp.access import AccessError, Credentials, Rights, Tls
 from tests.support.clients import CLIENTS, Http, Soap, enter
 from tests.support.process import dssp_command, running
 
+pytestmark = pytest.mark.slow
+
 WRITE = "doc", "UpsertEntry", {"path": "/data/key", "value": 1}
 SECRET = "the-nodes-own-token"
 

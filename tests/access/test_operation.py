@@ -12,6 +12,8 @@ from dssp.access import Audit, rate
 from dssp.access.logs import redact
 from tests.support.process import running
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """
 [services.counter]
 use = "tests.support.probe:Counter"

@@ -11,6 +11,8 @@ from dssp.store.backups import INCOMING, OUTCOME
 from tests.support.fleet import wait_for
 from tests.support.process import running
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """
 [services.talker]
 use = "tests.access.talkative:Talkative"

@@ -17,6 +17,8 @@ import pytest
 from tests.support.fleet import on_base, wait_for, write_manifest
 from tests.support.process import DSSP, PATIENCE, RunningNode, dssp_command, environment, running
 
+pytestmark = pytest.mark.slow
+
 TALKATIVE = "tests.access.talkative:Talkative"
 WAYS = ["log", "print", "stderr", "buffer", "echo", "handler", "warning"]
 LONG = "x" * 1000

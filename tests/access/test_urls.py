@@ -102,6 +102,7 @@ def test_the_nodes_token_goes_only_to_what_the_manifest_names():
 PIECES = st.sampled_from([CALLER, "other.example", *"@:/\\#?[]%. \t\n0", "%40", "\u3002", "\udc80"])
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=500, deadline=None)
 @given(st.lists(PIECES, max_size=7))
 def test_whatever_is_allowed_leads_the_http_client_to_the_caller(pieces):

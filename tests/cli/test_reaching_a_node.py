@@ -45,6 +45,7 @@ def test_a_write_that_times_out_says_that_it_may_have_been_applied(unanswering):
     assert "may have been applied" in result.stderr
 
 
+@pytest.mark.slow
 def test_mutual_tls_and_a_token(tmp_path):
     authority = trustme.CA()
     ca, server, client = (tmp_path / f"{name}.pem" for name in ("ca", "server", "client"))

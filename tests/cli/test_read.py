@@ -74,6 +74,7 @@ def test_text_from_a_node_cannot_steer_the_terminal(cli, node, document):
         assert all(line.isprintable() for line in shown.removesuffix("\n").split("\n"))
 
 
+@pytest.mark.slow
 def test_watch_prints_the_state_then_each_update_and_stops_cleanly(cli, node, document):
     with started("watch", document, "--url", node.url) as watch:
         assert "#0 REPLACE {data: {}}" in watch.stdout.readline()
@@ -83,6 +84,7 @@ def test_watch_prints_the_state_then_each_update_and_stops_cleanly(cli, node, do
         assert (watch.wait(), watch.stderr.read()) == (0, "")
 
 
+@pytest.mark.slow
 def test_watch_filters_and_counts(node, document):
     node.request(f"{document}:Update", {"data": {"a": 0.0, "b": 0.0}})
     options = ["data.a", "--deadband", "1", "--count", "2", "--json", "--url", node.url]
@@ -97,6 +99,7 @@ def test_watch_filters_and_counts(node, document):
     assert datetime.fromisoformat(second["time"]) >= datetime.fromisoformat(first["time"])
 
 
+@pytest.mark.slow
 def test_watch_selects_by_kind_and_message(node, document):
     options = ["--kind", "deleted", "--message", "DeleteEntry", "--url", node.url]
     with started("watch", document, *options) as watch:
@@ -108,6 +111,7 @@ def test_watch_selects_by_kind_and_message(node, document):
         assert (watch.wait(), watch.stderr.read()) == (0, f"{document} has ended.\n")
 
 
+@pytest.mark.slow
 def test_watch_ends_after_its_time(cli):
     assert "REPLACE" in cli.text("watch", "shelf", "--for", "2", "--min-interval", "0.1")
 

@@ -16,6 +16,7 @@ def left(node):
     node.request("estop:Release", {})
 
 
+@pytest.mark.slow
 def test_call_sends_fields_and_prints_the_reply(cli):
     assert cli.text("call", "counter", "Add", "terms=[1, 2.5]") == "total: 3.5\n"
     assert cli.json("call", "counter", "Add", '{"terms": [2]}') == {"total": 2}
@@ -119,6 +120,7 @@ def test_estop_latches_until_it_is_released(cli, left):
     cli.text("call", *FORWARD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_repeated_command_holds_its_lease_until_a_signal_stops_it(cli, node, left, number):
     with started("call", *FORWARD, "--repeat", "--lease", "5", "--url", node.url) as call:
@@ -135,6 +137,7 @@ def test_a_repeated_command_holds_its_lease_until_a_signal_stops_it(cli, node, l
     left.until(lambda state: state.current_power == 0, timeout=30)
 
 
+@pytest.mark.slow
 def test_for_stops_the_command_even_where_it_would_never_lapse(cli, node):
     cli.text("set", "drive", "command_timeout=0")
     cli.text("call", *FORWARD, "--for", "0.2")
@@ -147,6 +150,7 @@ def test_for_cuts_a_move_short(cli):
     assert cli.json("get", "drive", "drive_distance_stage") == "Canceled"
 
 
+@pytest.mark.slow
 def test_the_emergency_stop_ends_a_repeated_command_as_a_failure(cli, node, left):
     with started("call", *FORWARD, "--repeat", "--url", node.url) as call:
         call.stderr.readline()

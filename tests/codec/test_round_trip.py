@@ -35,6 +35,7 @@ def exactly(value):
     return repr(value)
 
 
+@pytest.mark.slow
 @given(states)
 def test_any_state_survives_xml_and_fits_our_schema(state):
     document = parse(state_document(KIND, state))
@@ -42,6 +43,7 @@ def test_any_state_survives_xml_and_fits_our_schema(state):
     schema_for(KIND).assertValid(document)
 
 
+@pytest.mark.slow
 @given(states)
 def test_any_state_survives_json(state):
     assert exactly(KIND.state.load(json.decode(json.encode(state)))) == exactly(state)
@@ -53,6 +55,7 @@ def test_the_schema_holds_ranges_and_choices():
         assert not schema_for(KIND).validate(parse(document.replace(right, wrong)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHIPPED)
 def test_zeep_reads_the_state_of_every_shipped_service_by_its_wsdl_alone(name, tmp_path):
     kind = service_type(SHIPPED[name]())

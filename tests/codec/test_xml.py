@@ -149,6 +149,7 @@ def test_a_real_mrds_state_file_is_read():
     assert wheel["radius"] == float(root.findtext("{*}LeftWheel/{*}Radius")) > 0
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.data(), st.sampled_from([read, read_leniently]))
 def test_a_damaged_state_gives_a_value_or_a_named_fault(data, reader):

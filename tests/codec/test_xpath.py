@@ -115,6 +115,7 @@ async def test_a_linear_query_runs_on_a_large_state():
     assert await select(query, LARGE) == ["k2998", "k2999"]
 
 
+@pytest.mark.slow
 async def test_only_a_little_is_done_in_one_iteration_of_the_loop():
     selection = xpath.Selection(KIND, "//Count")
     started = [selection.start(KIND.state.load({"count": n})) for n in range(1000)]
@@ -142,6 +143,7 @@ async def test_a_state_or_a_reply_past_the_bound_is_refused(monkeypatch):
 _TOKENS = "/ // . .. * @ [ ] ( ) | , - = < 1 .5 'a' and div Count Entry count( text() ancestor:: \0"
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(_TOKENS.split(" ")), max_size=6).map("".join))
 def test_any_expression_gives_matches_or_a_named_fault(expression):

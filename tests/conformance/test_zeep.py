@@ -18,6 +18,8 @@ from tests.conformance.drivers import Notification
 from tests.conformance.suite import Conformance
 from tests.support.listener import listening
 
+pytestmark = pytest.mark.slow
+
 
 def to_zeep(shape, value):
     shape = required(shape)

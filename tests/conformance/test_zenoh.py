@@ -10,6 +10,8 @@ from tests.conformance.suite import SERVICES, Conformance
 from tests.support.fleet import endpoint, eventually, member, write_manifest
 from tests.support.needs import need
 
+pytestmark = pytest.mark.slow
+
 
 class LoopbackUrls(UrlPolicy):
     """Stands for --allow-url: a Zenoh caller has no address for a subscriber's URL to match."""

@@ -73,6 +73,7 @@ def run_script(script):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.slow
 async def test_a_script_gets_typed_states_replies_and_events(url):
     async with dssp.connect(url + "counter") as counter:
         events = counter.watch()
@@ -135,6 +136,7 @@ def test_ctrl_c_in_a_repeat_block_halts_the_actuator(url):
         assert motor.get().current_power == 0
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_a_repeat_block_begins_leaves_nothing_repeating(node):
     def interrupt():
         node.wait_for_log("applying 0.5")
@@ -152,6 +154,7 @@ def test_ctrl_c_while_a_repeat_block_begins_leaves_nothing_repeating(node):
         assert motor.until(lambda state: state.current_power == 0, timeout=10)
 
 
+@pytest.mark.slow
 def test_a_refusal_ends_a_repeat_at_once_and_is_raised_when_the_block_ends(url):
     with dssp.connect_blocking(url + "motor", Motor) as motor:
         reached_the_end = False
@@ -164,6 +167,7 @@ def test_a_refusal_ends_a_repeat_at_once_and_is_raised_when_the_block_ends(url):
         assert reached_the_end
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_error", [None, ZeroDivisionError])
 def test_a_lost_lease_is_raised_when_the_block_ends_unless_the_block_raises(url, own_error):
     with (
@@ -219,6 +223,7 @@ def test_a_failed_connection_leaves_no_thread(url):
     assert set(threading.enumerate()) <= before
 
 
+@pytest.mark.slow
 def test_a_script_exits_cleanly_without_close_and_with_a_watch_open(url):
     by_name = url.replace("127.0.0.1", "localhost")  # which starts the resolver's thread
     run_script(
@@ -227,6 +232,7 @@ def test_a_script_exits_cleanly_without_close_and_with_a_watch_open(url):
     )
 
 
+@pytest.mark.slow
 def test_a_script_exits_while_another_thread_is_in_a_lease_block(url):
     script = f"""
 import threading, dssp

@@ -221,6 +221,7 @@ async def test_a_subscriber_that_raises_costs_the_others_nothing(bench):
 STEPS = st.sampled_from(["start", "drop", "crash", "reconfigure", "write", "break", "cancel"])
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.tuples(STEPS, st.sampled_from([None, 0, 0.05, 0.1, 0.7])), max_size=12))
 def test_in_any_order_of_events_instances_never_overlap_and_every_request_ends(steps):
@@ -274,6 +275,7 @@ async def play(steps):
     assert not alive and not wrong
 
 
+@pytest.mark.slow
 async def test_several_failed_starts_give_one_fault_and_no_stray_traceback(bench, caplog):
     class Unplugged(Counter):
         async def on_start(self):

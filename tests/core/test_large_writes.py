@@ -86,6 +86,7 @@ async def test_a_patch_checks_unique_keys_once(bench, monkeypatch):
         await adding("g", "a")
 
 
+@pytest.mark.slow
 async def test_a_patch_that_would_copy_a_long_list_again_and_again_is_refused(bench):
     await bench["doc"].set(data=[0] * 30_000)
     steps = [{"op": "add", "path": "/data/0", "value": 1}] * 3_000
@@ -139,6 +140,7 @@ async def test_a_slow_drift_passes_a_deadband_that_has_other_filters(bench):
     assert [event.state.reading async for event in events] == [0, 1.2]
 
 
+@pytest.mark.slow
 async def test_an_xpath_over_a_large_state_answers_and_filters_events():
     state = {"parts": [{"serial": f"s{n}"} for n in range(5000)]}
     async with start(services={"rack": use(Rack, state=state)}, real_time=True) as bench:

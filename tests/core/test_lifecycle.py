@@ -63,6 +63,7 @@ async def test_a_failed_start_stops_what_had_started(bench, part, diary):
     assert not {"a", "b", "c"} & set((await bench["directory"].get()).services)
 
 
+@pytest.mark.slow
 async def test_a_long_chain_of_partners_starts(bench, part):
     specs = [part(f"p{n}", *[f"p{n + 1}"][: n < 1999]) for n in range(2000)]
     await bench.run(bench._node.start(specs))

@@ -252,6 +252,7 @@ async def test_an_actuator_that_cannot_be_made_safe_does_not_start():
             pass
 
 
+@pytest.mark.slow
 async def test_a_blocked_loop_halts_the_outputs_from_outside_and_names_the_service(caplog):
     safe = threading.Event()
 
@@ -272,6 +273,7 @@ async def test_a_blocked_loop_halts_the_outputs_from_outside_and_names_the_servi
     assert "hog (hog, " in caplog.text
 
 
+@pytest.mark.slow
 async def test_the_watchdog_halts_a_move_that_starts_while_the_loop_is_blocked():
     safe = threading.Event()
 
@@ -289,6 +291,7 @@ async def test_the_watchdog_halts_a_move_that_starts_while_the_loop_is_blocked()
         assert safe.wait(10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freezes", [False, True])
 async def test_the_watchdog_reaches_every_actuator_though_each_make_safe_raises(freezes):
     safe, is_broken = threading.Semaphore(0), False

@@ -46,6 +46,7 @@ def megabyte(number):
     return str(number).rjust(2**20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filters", [{}, {"path": "/label"}])
 async def test_a_few_large_events_overflow_a_queue_as_many_small_ones_do(bench, filters):
     stalled = bench["shelf"].watch(**filters)
@@ -56,6 +57,7 @@ async def test_a_few_large_events_overflow_a_queue_as_many_small_ones_do(bench, 
     assert [(event.resync, int(event.state.label)) for event in events] == [(True, 39)]
 
 
+@pytest.mark.slow
 async def test_only_the_bytes_that_still_wait_count_against_a_queue(bench):
     events = bench["shelf"].watch()
     await anext(events)

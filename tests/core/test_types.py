@@ -152,6 +152,7 @@ async def test_an_unchanged_part_is_shared_between_revisions():
         assert before.label == ""
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(500, 620), st.booleans()), max_size=300))
 def test_every_version_of_a_large_map_stays_what_a_dict_would_be(steps):
     model = {str(n): n for n in range(600)}

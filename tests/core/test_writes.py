@@ -196,6 +196,7 @@ def spelled(value):
     return [spelled(item) for item in value] if isinstance(value, list) else repr(value)
 
 
+@pytest.mark.slow
 @given(values, st.lists(writes, max_size=12), paths, st.integers(1, 6))
 def test_after_any_writes_every_mirror_equals_get(initial, requests, path, queue_length):
     async def scenario():

@@ -9,6 +9,8 @@ from tests.contracts import suites
 
 from .devices import TIMEOUT, start
 
+pytestmark = pytest.mark.slow
+
 
 def _rig(parts, read=None, stimulate=None):
     @contextlib.asynccontextmanager

@@ -42,6 +42,7 @@ def test_firmata_finds_the_next_message_after_any_noise(noise, size, data):
     assert len(firmata.parse_capabilities(data)) == data.count(0x7F)
 
 
+@pytest.mark.slow
 @given(_noise(b"\xf0", b"\xf7", b"\xf9", b"\x90", b"\xe3", b"\x01\x02"))
 def test_every_firmata_byte_is_in_a_message_or_counted_as_garbage(noise):
     parser = firmata.Parser()
@@ -57,6 +58,7 @@ def test_firmata_reaches_pins_beyond_15_with_the_extended_message():
 turns = st.lists(st.tuples(st.integers(0, 359), st.integers(0, 16000)), min_size=1, max_size=20)
 
 
+@pytest.mark.slow
 @given(st.lists(turns, max_size=4), chunk_sizes)
 def test_rplidar_turns_survive_any_split(scans, size):
     data = b"".join(sample(*s, start=n == 0) for turn in scans for n, s in enumerate(turn))
@@ -107,6 +109,7 @@ class _EndlessLine:
         self.send = self.time_for = lambda _: 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sdk", "option", "chain"),
     [(dynamixel_sdk, 2.0, DynamixelChain()), (scservo_sdk, 0, FeetechChain())],

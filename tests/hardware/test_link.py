@@ -67,6 +67,7 @@ def test_the_safe_state_is_on_the_wire_before_the_port_closes(served):
     assert next_on_wire(2) == ["safe", "closed"]
 
 
+@pytest.mark.slow
 def test_output_queued_before_a_failure_is_not_sent_after_it(served):
     _, channel, next_on_wire = served
     channel.take_reports()

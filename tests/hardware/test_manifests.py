@@ -32,6 +32,7 @@ BUNDLED = [
 LIBRARIES = ["serial", "gpiozero", "dynamixel_sdk", "scservo_sdk", "pymodbus", "pynmea2", "cv2"]
 
 
+@pytest.mark.slow
 def test_every_ready_manifest_passes_the_check_without_any_device_library():
     script = f"""
 import sys
@@ -94,6 +95,7 @@ async def test_the_modbus_manifest_reads_its_sensor(modbus_tcp):
         await bench["pins"].until(healthy)
 
 
+@pytest.mark.slow
 def test_the_camera_manifest_serves_a_snapshot_and_an_mjpeg_stream(video):
     settings = "--set", f"camera.camera_device_name={video}", "--set", f"camera.timeout={TIMEOUT}"
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

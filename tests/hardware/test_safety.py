@@ -9,6 +9,8 @@ import pytest
 from .devices import eventually
 from .robots import DEVICE_SETS, all_drive, all_stop, robot, robots
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=DEVICE_SETS)
 def devices(request):

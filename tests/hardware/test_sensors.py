@@ -81,6 +81,7 @@ class TestNmeaGps(GpsSuite):
         return rig
 
 
+@pytest.mark.slow
 async def test_a_fix_is_read_from_split_sentences_and_forgotten_when_lost(receiver):
     async with _start("nmea.gps", receiver) as bench:
         state = await bench["it"].get()
@@ -99,6 +100,7 @@ async def test_a_fix_is_read_from_split_sentences_and_forgotten_when_lost(receiv
         assert state.latitude is state.speed is state.altitude is None
 
 
+@pytest.mark.slow
 async def test_a_speed_is_forgotten_when_its_sentence_stops_coming(receiver):
     receiver.text = GGA + RMC
     async with _start("nmea.gps", receiver, timeout=1) as bench:
@@ -108,6 +110,7 @@ async def test_a_speed_is_forgotten_when_its_sentence_stops_coming(receiver):
         assert (state.fix, state.course, state.time) == (True, None, None)
 
 
+@pytest.mark.slow
 async def test_a_sentence_with_a_bad_checksum_or_none_is_counted_and_not_believed(receiver):
     receiver.text = GGA + GGA.replace(b"4807", b"5807") + GGA.replace(b"N", b"S")[:-5] + b"\r\n"
     async with _start("nmea.gps", receiver) as bench:
@@ -169,6 +172,7 @@ def _camera(name, **state):
     )
 
 
+@pytest.mark.slow
 async def test_a_video_plays_in_a_loop_and_its_frames_stay_out_of_the_state(video):
     colours = []
     async with _camera(video, timeout=TIMEOUT) as bench:
@@ -184,6 +188,7 @@ async def test_a_video_plays_in_a_loop_and_its_frames_stay_out_of_the_state(vide
     assert colours in (["b", "r", "b"], ["r", "b", "r"])
 
 
+@pytest.mark.slow
 async def test_a_camera_that_goes_away_serves_no_old_frame_and_comes_back(video):
     async with _camera(video, timeout=TIMEOUT) as bench:
         elsewhere = video.rename(video.with_suffix(".gone"))

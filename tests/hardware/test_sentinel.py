@@ -15,6 +15,8 @@ from .counterparts import header
 from .devices import eventually, near, write_manifest
 from .robots import DEVICE_SETS, all_drive, all_stop, robot, robots, sentinel_of, sentinels_of
 
+pytestmark = pytest.mark.slow
+
 LONG_FREEZE = 1.5  # For when nothing can be seen to happen, and the freeze must simply last.
 
 

@@ -81,6 +81,7 @@ async def test_with_no_node_calls_and_subscriptions_fail_and_nothing_was_applied
             await following(counter.subscribe(WatchOptions()))
 
 
+@pytest.mark.slow
 async def test_a_call_that_times_out_finishes_if_it_had_begun_and_else_never_begins():
     async with served({"slow": Slow}) as site, client_of(site.url + "slow") as slow:
         service = site.service("slow")

@@ -38,6 +38,7 @@ async def test_a_port_in_use_is_one_clear_line(site):
             pass
 
 
+@pytest.mark.slow
 def test_dssp_run_on_a_port_in_use_prints_only_that_line(tmp_path):
     (tmp_path / "doc.toml").write_text('[services.doc]\nuse = "document"')
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -136,12 +137,14 @@ async def test_a_head_that_never_ends_is_cut_off():
         assert await closed(reader) == b""
 
 
+@pytest.mark.slow
 async def test_a_body_that_never_ends_gets_408():
     half = raw("POST /counter:Increment", b"{}")[:-1]
     async with served(limits={"slow_seconds": 1}) as site, site.connection(half) as (reader, _):
         assert b" 408 " in await closed(reader)
 
 
+@pytest.mark.slow
 async def test_an_idle_connection_is_closed_but_a_quiet_stream_is_not():
     async with (
         served(limits={"idle_seconds": 0.5}) as site,
@@ -153,6 +156,7 @@ async def test_an_idle_connection_is_closed_but_a_quiet_stream_is_not():
         assert [(await stream.event())["revision"] for _ in "12"] == [0, 1]
 
 
+@pytest.mark.slow
 async def test_a_subscriber_that_never_reads_is_cut_off():
     async with served(limits={"slow_seconds": 0.5}) as site:
         with socket.create_connection(("127.0.0.1", site.port)) as stalled:

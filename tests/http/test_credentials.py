@@ -160,6 +160,7 @@ async def test_a_narrowed_token_reads_nothing_of_other_services(tmp_path):
         assert (await site.post("estop:Engage")).status == 204
 
 
+@pytest.mark.slow
 async def test_revoking_a_token_cuts_its_streams(tmp_path):
     async with (
         served_to(Rights("read"), tmp_path) as site,

@@ -145,6 +145,7 @@ async def test_a_quiet_stream_has_heartbeats(site, monkeypatch):
         assert (await reader.readuntil(b"\n\n:\n\n")).count(b"data: ") == 1
 
 
+@pytest.mark.slow
 async def test_a_reader_that_stalls_gets_a_resync_and_slows_nobody():
     async with (
         served(limits={"queue_length": 8}) as site,
@@ -214,6 +215,7 @@ async def parts_of(response):
     return [await part.read() async for part in aiohttp.MultipartReader.from_response(response)]
 
 
+@pytest.mark.slow
 async def test_xpath_queries_and_conditions_work_on_a_state_too_large_for_the_loop(site):
     doc = site.service("doc")
     doc.change(data={"n": 0, "bulk": [0] * 20_000})

@@ -86,6 +86,7 @@ def test_the_schemas_of_bundled_services_are_valid(name):
         Draft202012Validator.check_schema(message["request"])
 
 
+@pytest.mark.slow
 async def test_the_public_validator_accepts_the_openapi_document():
     async with served({"motor": SAMPLES["motor"], "r1/tree[1]": Tree}) as site:
         document = (await site.get("openapi.json")).json

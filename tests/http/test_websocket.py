@@ -217,6 +217,7 @@ async def test_a_plain_get_of_the_socket_is_a_problem(site):
     assert "WebSocket" in (await site.get(":socket")).problem(400)["detail"]
 
 
+@pytest.mark.slow
 async def test_a_client_that_answers_no_ping_is_cut_off(site, monkeypatch):
     monkeypatch.setattr("dssp.transport.http.websocket._HEARTBEAT", 1.0)
     async with site.session.ws_connect(site.url + ":socket", autoping=False) as raw:

@@ -106,6 +106,7 @@ async def test_a_patch_of_another_type_is_told_which_to_use(site):
     assert "application/json-patch+json" in reply.headers["Accept-Patch"]
 
 
+@pytest.mark.slow
 async def test_every_enabled_case_of_the_public_json_patch_suite_passes(site):
     folder = need_shared("json-patch-tests")
     cases = [c for f in sorted(folder.glob("*.json")) for c in json.loads(f.read_text("utf-8"))]

@@ -68,6 +68,7 @@ def test_a_mistake_in_a_file_included_three_times_is_not_lost():
     ]
 
 
+@pytest.mark.slow
 async def test_one_robots_manifest_makes_three_robots_that_each_move():
     includes = ", ".join(f'{{ file = "rover-sim", prefix = "{p}" }}' for p in "abc")
     path = write("m.toml", f'include = [{includes}]\nservices.world.use = "sim.world"')

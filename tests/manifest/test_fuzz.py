@@ -4,6 +4,7 @@ import json
 import tomllib
 from pathlib import Path
 
+import pytest
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +15,8 @@ from dssp.manifest.convert import convert
 from dssp.manifest.key_lines import json_lines, toml_lines
 from dssp.manifest.problems import Problems
 from tests.manifest.writing import DRIVE, MOTOR, check, mrds, partner, record, state_partner, write
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = settings(max_examples=150)
 

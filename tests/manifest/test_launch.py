@@ -77,6 +77,7 @@ async def test_a_subscriber_of_a_restarted_service_carries_on_with_a_resync():
         assert (await anext(events)).resync and (await anext(events)).state.count == 1
 
 
+@pytest.mark.slow
 async def test_a_trigger_named_in_the_manifest_engages_the_emergency_stop():
     path = write("m.toml", 'include = ["rover"]\nservices.estop.partners.triggers = ["bumper"]')
     async with dssp.testing.start(path) as bench:

@@ -252,6 +252,7 @@ async def test_a_stand_in_serves_its_state_file_and_does_nothing_else(node):
         await node.request("arm", Named("Update", {"port": "COM4"}))
 
 
+@pytest.mark.slow
 def test_a_stand_in_is_marked_everywhere():
     path = mrds(record(ARM), record(BRAIN, partner("this:Hand", contract=ARM)))
     assert json.loads(dssp_here("check", path, "--stand-ins", "--json").stdout)["services"][0] == {
@@ -270,6 +271,7 @@ def test_a_stand_in_is_marked_everywhere():
         node.wait_for_log("stand-ins, which do nothing: arm, brain")
 
 
+@pytest.mark.slow
 async def test_every_manifest_of_a_real_robot_starts_and_survives_conversion():
     found = need_shared("mrds/trackroamer").rglob("*.xml")
     paths = [path for path in found if path.name.lower().endswith("manifest.xml")]

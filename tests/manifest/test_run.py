@@ -11,6 +11,8 @@ import pytest
 from tests.manifest.writing import eventually, journal, steps, write
 from tests.support.process import DSSP, PATIENCE, dssp_command, environment, running
 
+pytestmark = pytest.mark.slow
+
 MOTOR = """
 [services.motor]
 use = "parts:FileMotor"

@@ -150,6 +150,7 @@ def test_a_dot_graph_keeps_names_as_text():
     assert '    s0 [label="g\\"<b>\\ngadget"]' in lines and '  s1 -> s0 [label="gadget"]' in lines
 
 
+@pytest.mark.slow
 def test_new_writes_a_service_a_manifest_and_a_test_that_can_fail():
     assert dssp_here("new", "door-bell").exit_code == 0
     assert dssp_here("check", "door-bell/door_bell.toml").output == "ok: 1 service\n"
@@ -190,6 +191,7 @@ def test_the_installed_implementations_are_listed_with_fields_and_partners():
     assert 'Did you mean "sim.motor"?' in dssp_here("implementations", "sim.motr").stderr
 
 
+@pytest.mark.slow
 def test_a_node_without_a_store_imports_none_of_its_libraries():
     code = (
         "import sys, dssp.cli.run, dssp.cli.running; "
@@ -198,6 +200,7 @@ def test_a_node_without_a_store_imports_none_of_its_libraries():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_help_lists_every_command_without_importing_a_server():
     code = (
         "import sys; from dssp.cli import main; main(['--help'], standalone_mode=False); "

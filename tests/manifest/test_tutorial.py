@@ -8,9 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.manifest.writing import check, said
 from tests.support.needs import ROOT
 from tests.support.process import PATIENCE, running
+
+pytestmark = pytest.mark.slow
 
 PRINTED_URL = "http://127.0.0.1:50000/"
 

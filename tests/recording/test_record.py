@@ -12,6 +12,8 @@ from dssp.recording.reader import Recording
 from tests.support.commands import invoke, started
 from tests.support.process import PATIENCE, running
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """
 [services.notes]
 use = "document"

@@ -143,6 +143,7 @@ async def test_a_partner_on_another_node_is_refused(tmp_path):
             pass
 
 
+@pytest.mark.slow
 def test_the_command_serves_the_recording_and_lets_nobody_add_a_device():
     with started("replay", FIXTURE, "--paused", "--speed", "100", "--port", "0") as process:
         node = RunningNode(process, process.stdout.readline().split()[1], None)
@@ -155,6 +156,7 @@ def test_the_command_serves_the_recording_and_lets_nobody_add_a_device():
         assert node.stop() == 0
 
 
+@pytest.mark.slow
 def test_a_file_cut_anywhere_opens_up_to_the_cut(tmp_path):
     whole, data = list(Recording(FIXTURE).samples()), FIXTURE.read_bytes()
     counts = []
@@ -169,6 +171,7 @@ def test_a_file_cut_anywhere_opens_up_to_the_cut(tmp_path):
     assert set(counts) == {4, 6, 9, 12}
 
 
+@pytest.mark.slow
 @given(place=st.integers(0, FIXTURE.stat().st_size - 1), byte=st.integers(0, 255))
 def test_a_damaged_file_gives_true_samples_or_a_named_error(tmp_path, place, byte):
     data = bytearray(FIXTURE.read_bytes())

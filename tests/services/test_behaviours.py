@@ -18,6 +18,7 @@ def doing(activity):
     return lambda state: state.activity == activity
 
 
+@pytest.mark.slow
 async def test_the_rover_backs_away_from_walls_and_keeps_getting_around():
     async with dssp.testing.start("rover") as bench:
         await bench["wander"].until(doing("backing"))
@@ -49,6 +50,7 @@ class BackOff(dssp.Service[BumpCount]):
                 self.change(count=self.state.count + 1)
 
 
+@pytest.mark.slow
 async def test_a_users_behaviour_runs_beside_wander_on_the_rover():
     async with dssp.testing.start("rover", services={"back_off": BackOff}) as bench:
         await bench["back_off"].until(lambda state: state.count)
@@ -98,6 +100,7 @@ async def test_a_lease_overrides_wander_and_hands_back():
         assert outputs(bench) == (0.5, 0.5)
 
 
+@pytest.mark.slow
 async def test_wander_lets_a_move_with_no_lease_finish():
     async with wanderer() as bench:
         await bench.advance(1)

@@ -43,6 +43,7 @@ async def test_four_services_with_no_state_are_a_robot_that_moves(tmp_path):
         assert (at.x, at.y, at.yaw) == pytest.approx((1, 0, math.pi / 2), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.3, 1.0])
 async def test_a_one_metre_square_ends_within_five_centimetres_despite_a_weak_motor(power):
     async with robot({"odometry": "odometry"}, left=WEAK) as bench:
@@ -321,6 +322,7 @@ async def test_a_faulty_encoder_cannot_turn_a_slow_speed_into_full_power(options
         assert "encoder" in (await bench["drive"].get()).halt_reason
 
 
+@pytest.mark.slow
 async def test_a_crawl_with_seconds_between_ticks_is_no_stall():
     coarse = {
         f"{side}_encoder": use("sim.encoder", state={"ticks_per_revolution": 8})

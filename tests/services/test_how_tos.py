@@ -3,8 +3,12 @@
 import re
 import shlex
 
+import pytest
+
 from tests.support.needs import ROOT
 from tests.support.process import dssp_command, running
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_commands_in_the_how_tos_succeed(tmp_path):

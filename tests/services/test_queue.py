@@ -53,6 +53,7 @@ async def test_a_job_gives_its_ticket_at_once_and_its_reply_and_a_notice_later()
         assert dssp.to_json((await anext(notices)).body) == {"job": job, "status": "completed"}
 
 
+@pytest.mark.slow
 async def test_moves_run_in_order_each_to_its_end_while_other_services_work_beside_them():
     async with with_queue() as bench:
         *_, last = [await enqueue(bench["jobs"], move) for move in (METRE, TURN, METRE)]

@@ -51,6 +51,7 @@ async def test_a_group_a_view_and_a_history_follow_a_remote_service(base):
         assert (await bench["history"].call("Latest"))["value"] == {"a": 2}
 
 
+@pytest.mark.slow
 async def test_a_job_follows_a_remote_move_to_its_end(base):
     async with laptop(jobs="queue") as bench:
         move = {"message": "DriveDistance", "body": {"distance": 0.1}}
@@ -60,6 +61,7 @@ async def test_a_job_follows_a_remote_move_to_its_end(base):
         assert (await base["drive"].get()).drive_distance_stage == "Completed"
 
 
+@pytest.mark.slow
 async def test_wander_drives_a_remote_robot_and_obeys_that_robots_emergency_stop(base):
     partners = {name: f"{base.url}{name}" for name in ("drive", "bumper")}
     async with laptop(wander=use("wander", partners=partners)) as bench:
@@ -80,6 +82,7 @@ async def test_follow_heeds_a_remote_emergency_stop_that_refuses_none_of_its_com
             await bench["follow"].set(enabled=True)
 
 
+@pytest.mark.slow
 async def test_wander_stays_off_after_a_stop_sent_to_its_remote_drive(base):
     partners = {name: f"{base.url}{name}" for name in ("drive", "bumper")}
     async with laptop(wander=use("wander", partners=partners)) as bench:
@@ -95,6 +98,7 @@ def drive_of(url):
     return use("drive.differential", partners=partners, state=PATIENT)
 
 
+@pytest.mark.slow
 async def test_a_drive_closes_its_loop_on_motors_and_encoders_of_another_node(base):
     async with laptop(drive=drive_of(base.url)) as bench:
         assert await finish(bench["drive"], DriveDistance(distance=0.1, power=0.2)) == "Completed"
@@ -114,6 +118,7 @@ async def test_a_move_does_not_outlive_a_brief_emergency_stop_on_its_motors_node
             await base[side].until(lambda state: not state.current_power)
 
 
+@pytest.mark.slow
 async def test_with_the_link_cut_the_motors_lapse_and_the_move_does_not_resume(base):
     async with (
         Link(urlsplit(base.url).port) as link,
@@ -130,6 +135,7 @@ async def test_with_the_link_cut_the_motors_lapse_and_the_move_does_not_resume(b
             await base[side].until(lambda state: not state.current_power)
 
 
+@pytest.mark.slow
 async def test_what_comes_from_a_node_out_of_reach_does_not_look_fresh(base):
     async with Link(urlsplit(base.url).port) as link:
         far = f"http://127.0.0.1:{link.port}/"

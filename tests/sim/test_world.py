@@ -75,6 +75,7 @@ async def test_robots_that_name_no_place_get_one_each():
         assert gone == pytest.approx([0, 0, 0.5], abs=0.005)
 
 
+@pytest.mark.slow
 async def test_one_seed_gives_one_run_and_another_seed_another():
     async def run(seed):
         async with dssp.testing.start("rover", settings=[f"world.seed={seed}"]) as bench:

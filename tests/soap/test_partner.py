@@ -188,6 +188,7 @@ async def test_a_watch_that_falls_behind_gets_a_marked_resync(near, far):
     assert (event.resync, event.state.count) == (True, 20)
 
 
+@pytest.mark.slow
 async def test_a_watch_that_loses_its_subscription_resumes_with_no_gap(near, far):
     events = at(near, far.url + "counter", Counter).watch()
     await anext(events)

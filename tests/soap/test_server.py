@@ -322,6 +322,7 @@ async def test_everything_that_we_send_fits_the_services_own_schema(bench, send)
             schema.assertValid(element)
 
 
+@pytest.mark.slow
 def test_a_damaged_envelope_gets_a_reply_or_a_named_fault(caplog):
     headers = "<a:MessageID/><x:Timeout>9</x:Timeout><x:Via>a</x:Via><c:Odd/>"
     headers += reply_to(f"{WSA}/anonymous")

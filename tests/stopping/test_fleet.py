@@ -21,6 +21,8 @@ from tests.support.fleet import (
 from tests.support.link import Link
 from tests.support.needs import need
 
+pytestmark = pytest.mark.slow
+
 PATIENT_MOTOR = {"motor": on_base(MOTOR, state={"command_timeout": 0})}
 PENDANT = {
     "button": {"use": "tests.stopping.parts:SoftButton"},

@@ -60,6 +60,7 @@ async def result(bench, ticket):
     return await bench["jobs"].call("Result", ticket)
 
 
+@pytest.mark.slow
 @by_route
 async def test_a_job_runs_until_its_move_ends(bench, job):
     ticket = await bench["jobs"].call("Enqueue", job)
@@ -82,6 +83,7 @@ async def test_cancel_halts_the_move_though_its_maker_has_lost_every_right(bench
     assert (outputs(bench), (await result(bench, ticket))["status"]) == ((0, 0), "canceled")
 
 
+@pytest.mark.slow
 @by_route
 async def test_the_next_job_runs_after_a_cancel(bench, job):
     first, second = [await bench["jobs"].call("Enqueue", job) for _ in range(2)]
@@ -119,6 +121,7 @@ async def test_a_job_that_had_not_begun_at_the_stop_never_does(bench, job):
     assert (await bench["drive"].get()).drive_distance_stage == "InitialRequest"
 
 
+@pytest.mark.slow
 async def test_a_queues_own_stop_does_not_cancel_the_jobs_after_it(bench):
     for job in (ROUTES["direct"], {"service": "drive", "message": "AllStop"}, ROUTES["direct"]):
         last = await bench["jobs"].call("Enqueue", job)

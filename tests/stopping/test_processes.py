@@ -22,6 +22,8 @@ from tests.support.needs import need
 from tests.support.process import RunningNode, dssp_command, running
 from tests.support.stored import send, state_of, stored_node
 
+pytestmark = pytest.mark.slow
+
 POWER = {"target_power": 0.5}
 
 

@@ -7,6 +7,8 @@ import pytest
 from tests.stopping import scenario
 from tests.support.needs import need
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("node_count", "seed", "steps"), [(1, 1, 1200), (1, 2, 1200), (2, 3, 300), (2, 4, 300)]

@@ -211,6 +211,7 @@ async def test_a_trigger_that_an_edit_adds_is_waited_for_before_it_starts(tmp_pa
         await bench["motor"].send(GO)
 
 
+@pytest.mark.slow
 async def test_a_trigger_at_a_url_is_waited_for_and_stops_the_robot_when_it_falls_silent(tmp_path):
     pendant = write_manifest(
         tmp_path / "p.toml", services={"button": {"use": "tests.stopping.parts:SoftButton"}}

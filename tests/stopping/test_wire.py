@@ -131,6 +131,7 @@ async def test_a_command_whose_sender_has_given_up_moves_nothing(bench, link, cl
     assert not any(bench["motor"].local.outputs)
 
 
+@pytest.mark.slow
 async def test_a_repeat_ends_though_its_sender_never_saw_the_stop_engaged(bench, client):
     repeating = asyncio.create_task(until_refused(client("motor").repeat(GO)))
     await eventually(lambda: len(bench["motor"].local.outputs) > 3)

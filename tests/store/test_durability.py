@@ -113,6 +113,7 @@ async def test_writers_who_wait_for_the_disk_share_the_next_commit(tmp_path, dis
     assert [sorted(commit) for commit in disk.commits] == [["counter"], ["counter", "doc"]]
 
 
+@pytest.mark.slow
 async def test_a_commit_may_span_more_services_than_one_statement_takes(tmp_path, disk):
     specs = [persisted(f"c{number}", Counter) for number in range(350)]
     async with stored_node(tmp_path, *specs) as node:
@@ -122,6 +123,7 @@ async def test_a_commit_may_span_more_services_than_one_statement_takes(tmp_path
     assert len(disk.commits) == 1
 
 
+@pytest.mark.slow
 async def test_a_small_change_to_a_large_state_writes_a_few_pages(tmp_path):
     large = persisted("doc", Document, state={"data": {str(n): "x" * 100 for n in range(20_000)}})
     async with stored_node(tmp_path, large):
@@ -132,6 +134,7 @@ async def test_a_small_change_to_a_large_state_writes_a_few_pages(tmp_path):
     assert (tmp_path / FILE_NAME).stat().st_size > 2_000_000
 
 
+@pytest.mark.slow
 async def test_the_file_does_not_grow_with_the_number_of_writes(tmp_path):
     async with stored_node(tmp_path, DOC) as node:
         for number in range(100):
@@ -179,6 +182,7 @@ WRITES = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.lists(WRITES, min_size=5, max_size=25))
 def test_after_any_writes_a_restart_gives_the_same_state(writes):

@@ -176,6 +176,7 @@ def test_a_backup_overwrites_no_file_and_invents_no_store(store, tmp_path):
     assert "there is no store" in command("backup", tmp_path / "typo", tmp_path / "new").stderr
 
 
+@pytest.mark.slow
 async def test_a_running_node_takes_a_backup_and_its_subscribers_resync(store, tmp_path):
     create = {"contract": "document", "persist": True}
     async with stored_node(store, DOC) as node:
@@ -209,6 +210,7 @@ async def test_nothing_stored_can_start_in_the_middle_of_a_restore(store, tmp_pa
     assert word_in(store) == "newer"
 
 
+@pytest.mark.slow
 async def test_a_restore_that_fails_leaves_the_node_running_as_it_was(store, tmp_path, monkeypatch):
     def full(database, source):
         raise StoreError("the disk is full")

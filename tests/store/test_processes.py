@@ -10,6 +10,8 @@ import pytest
 from benchmarks import crash
 from tests.support.process import dssp_command, running
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """
 [services.doc]
 use = "document"

@@ -61,6 +61,7 @@ async def test_the_backlog_outlives_its_publisher(bench, listener):
     assert [(await listener.next()).header("Revision") for _ in range(3)] == ["0", "0", "1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 async def test_a_stored_subscription_survives_a_restart(listener, tmp_path, ending):
     (manifest := tmp_path / "counter.toml").write_text(MANIFEST)
@@ -97,6 +98,7 @@ async def test_a_stored_subscription_survives_a_restart(listener, tmp_path, endi
     assert listener.posts.empty()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["while the node is down", "after its restart"])
 async def test_a_stored_subscription_ends_with_its_makers_token(listener, tmp_path, when):
     (manifest := tmp_path / "counter.toml").write_text(MANIFEST)
