@@ -169,7 +169,7 @@ async def test_a_subscription_ends_when_its_makers_credentials_are_revoked(bench
     request = Subscribe(subscriber=listener.url, end_notice=True)
     await bench._node.request("counter", request, Call(caller))
     await listener.next()
-    caller._credential.revoke()
+    caller.credential.revoke()
     await bench["counter"].send(Increment())
     assert (await listener.next()).body.findtext("{*}Reason") == "revoked"
 
