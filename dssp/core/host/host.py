@@ -148,10 +148,13 @@ class Host:
             self.change_at_once(health="failed", error=error)
         self._changed(self)
 
-    def reset(self, state: Any, *, counted: bool) -> None:
-        """Prepare for a restart. One that is not `counted` leaves no trace of the failure."""
+    def note_restart(self, *, counted: bool) -> None:
+        """One that is not `counted` leaves no trace of the failure."""
         self.restarts += counted
-        self.problem, self.error = None, self.error if counted else None
+        self.error = self.error if counted else None
+
+    def reset(self, state: Any) -> None:
+        self.problem = None
         self.revisions.reset(state)
 
     def reconfigure(self, spec: Spec, state: Any) -> None:

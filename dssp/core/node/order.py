@@ -52,6 +52,8 @@ async def in_order(needs: Mapping[T, Sequence[T]], action: Callable[[T], Awaitab
     unfinished = [len(cycle) for cycle in cycles]
 
     async def act(item: T) -> None:
+        if group.cancel_scope.cancel_called:  # anyio runs a cancelled task up to its first await
+            return
         await action(item)
         index = cycle_of[item]
         unfinished[index] -= 1

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 from urllib.parse import quote, unquote
 
 from msgspec.structs import replace
@@ -81,18 +81,15 @@ class Router:
         within: Transaction | None = None,
     ) -> Coroutine[Any, Any, Any]:
         """Send a request to any service. `kind` is what the caller expects of a remote one."""
+        if within is not None:  # a batch has locked its host, whose name may be another's by now
+            return serve(cast(Host, within.host), message, call, within)
         host = self.hosts.get(name)
         if host is not None and call is LOCAL:  # `_route` would do no more than this
-            return serve(host, message, call, within)
-        return self._route(name, message, call, kind, within)
+            return serve(host, message, call)
+        return self._route(name, message, call, kind)
 
     async def _route(
-        self,
-        name: str,
-        message: Request,
-        call: Call,
-        kind: ServiceType | None,
-        within: Transaction | None,
+        self, name: str, message: Request, call: Call, kind: ServiceType | None
     ) -> Any:
         # 1. Another node may be following or canceling an intent, which is no service's business.
         caller, stamp = call.caller, call.stamp
@@ -104,7 +101,7 @@ class Router:
             """Hand it to its host, or to a transport."""
             service = self.endpoint(name, kind)
             if isinstance(service, Host):
-                return serve(service, message, call, within, changed if caller else None)
+                return serve(service, message, call, None, changed if caller else None)
             return self._forward(service, message, call)
 
         if caller is None and call.key is None:

@@ -135,8 +135,9 @@ class Supervisor:
         self._started_at = self._router.clock.now()
         self._router.changed(host)
         host.lock.release(reservation)
-        if self._early_error is not None:
-            self._fail(self._early_error)
+        error, self._early_error = self._early_error, None
+        if error is not None:
+            self._fail(error)
         else:
             instance.begin_run()
 
@@ -275,8 +276,9 @@ class Supervisor:
 
     async def _restart(self, *, counted: bool) -> Fault | None:
         host = self._host
+        host.note_restart(counted=counted)
         await host.env.commits.settled()
-        host.reset(before_start(host.type, host.head), counted=counted)
+        host.reset(before_start(host.type, host.head))
         try:
             await self._start()
         except Fault as fault:
