@@ -6,9 +6,9 @@ import pytest
 
 import dssp
 from dssp.contracts import SetMotorPower
-from dssp.core.service.spec import Spec
+from dssp.core.service.spec import Restart, Spec
 from dssp.testing import start
-from tests.support.probe import Counter, Increment, RecordingMotor
+from tests.support.probe import Counter, Crash, Increment, RecordingMotor
 
 
 class Disk:
@@ -110,3 +110,29 @@ async def test_a_drop_whose_caller_gives_up_is_still_forgotten_by_the_store(benc
     drop.cancel()
     assert len([event async for event in events]) == 2
     assert disk.forgotten == ["a"]
+
+
+async def crash_during_a_write(bench):
+    await bench._node.start([Spec("b", Counter, persist=True, restart=Restart())])
+    write = asyncio.create_task(bench["b"].set(step=5))
+    await bench.advance(0)
+    await bench["b"].send(Crash())
+    await bench.advance(1)
+    return write
+
+
+async def test_a_restart_waits_to_see_whether_a_write_is_stored(bench, disk):
+    write = await crash_during_a_write(bench)
+    disk.outcomes.put_nowait(OSError("the disk is full"))
+    with pytest.raises(dssp.ServiceFailed, match="not stored"):
+        await bench.run(write)
+    await bench.advance(1)
+    assert (await bench["b"].get()).step == 1
+
+
+async def test_a_restart_is_counted_while_it_waits_for_the_disk(bench, disk):
+    write = await crash_during_a_write(bench)
+    restarts = bench._node.hosts["b"].restarts
+    disk.outcomes.put_nowait(None)
+    await write
+    assert restarts == 1
