@@ -143,12 +143,6 @@ def _specs(node: Node, services: Mapping[str, Any]) -> list[Spec]:
     return list(map(linked, specs))
 
 
-def _time_to_start(clock: Clock) -> contextlib.AbstractContextManager[None]:
-    if isinstance(clock, VirtualClock):
-        return clock.letting_services_start()
-    return contextlib.nullcontext()
-
-
 @contextlib.asynccontextmanager
 async def start(
     *manifests: str | os.PathLike[str],
@@ -165,14 +159,15 @@ async def start(
     serve      Also serve HTTP and SOAP on a free loopback port, at `bench.url`.
     """
     async with contextlib.AsyncExitStack() as stack:
-        node = await start_node(clock=None if real_time else VirtualClock())
+        clock = None if real_time else VirtualClock()
+        node = await start_node(clock=clock)
         node.schemes.update(dict.fromkeys(("http", "https"), functools.partial(_reach, node)))
         if serve:
             from .transport.http import server
 
             stack.push_async_callback((await server.serve(node, host="127.0.0.1", port=0)).close)
         stack.push_async_callback(node.stop)
-        with _time_to_start(node.clock):
+        with clock.letting_services_start() if clock else contextlib.nullcontext():
             if manifests:
                 from . import manifest
 

@@ -209,7 +209,7 @@ class RemoteServices:
     def _unmount(self, place: Place) -> None:
         if (remote := self._mounted.pop(place, None)) is not None:
             self._set_directory_entry(remote.name, None)
-            self._node.remove_remote(self._names.pop(place))
+            self._node.remove_names(self._names.pop(place))
 
     def _mount(self, place: Place, entry: DirectoryEntry) -> RemoteEndpoint | None:
         """A manifest's names are unique in the fleet. Any other goes under its node's name."""

@@ -61,8 +61,27 @@ def url(node):
     return node.url
 
 
+@pytest.fixture
 def ctrl_c():
-    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    """Gives a function, for any thread, that interrupts the test once it is waiting."""
+    main, interrupted = threading.main_thread().ident, threading.Event()
+
+    def interrupt_once(number, frame):
+        if frame.f_code.co_name == "wait" and not interrupted.is_set():
+            interrupted.set()
+            raise KeyboardInterrupt
+
+    def press():
+        # Again and again, since a signal that comes just before a wait does not end that wait.
+        while not interrupted.wait(0.01):
+            signal.pthread_kill(main, signal.SIGINT)
+
+    presser = threading.Thread(target=press)
+    before = signal.signal(signal.SIGINT, interrupt_once)
+    yield presser.start
+    interrupted.set()
+    presser.join()
+    signal.signal(signal.SIGINT, before)
 
 
 def run_script(script):
@@ -111,7 +130,7 @@ def test_the_blocking_client_leases_repeats_and_halts(url):
         assert (state.current_power, state.lease) == (0, None)
 
 
-def test_ctrl_c_cancels_a_blocking_call_and_leaves_the_connection_usable(url):
+def test_ctrl_c_cancels_a_blocking_call_and_leaves_the_connection_usable(url, ctrl_c):
     seen = []
 
     def never(state):
@@ -128,7 +147,7 @@ def test_ctrl_c_cancels_a_blocking_call_and_leaves_the_connection_usable(url):
         assert len(seen) == 1
 
 
-def test_ctrl_c_in_a_repeat_block_halts_the_actuator(url):
+def test_ctrl_c_in_a_repeat_block_halts_the_actuator(url, ctrl_c):
     with dssp.connect_blocking(url + "motor", Motor) as motor:
         with pytest.raises(KeyboardInterrupt), motor.repeat(SetMotorPower(target_power=0.5)):
             ctrl_c()
@@ -137,7 +156,7 @@ def test_ctrl_c_in_a_repeat_block_halts_the_actuator(url):
 
 
 @pytest.mark.slow
-def test_ctrl_c_while_a_repeat_block_begins_leaves_nothing_repeating(node):
+def test_ctrl_c_while_a_repeat_block_begins_leaves_nothing_repeating(node, ctrl_c):
     def interrupt():
         node.wait_for_log("applying 0.5")
         ctrl_c()

@@ -12,6 +12,7 @@ from dssp import manifest
 from dssp.access import Access
 from dssp.contracts import ContactSensors
 from dssp.system import start_node
+from dssp.transport.http.server import serve as serve_http
 from tests.support.link import free_port
 from tests.support.probe import Counter, CounterState, Increment
 
@@ -189,7 +190,7 @@ async def member(path, name, *, access=None, launch=True, serve=False):
     async with contextlib.AsyncExitStack() as stack:
         try:
             if serve:
-                server = await serve(node, host="127.0.0.1", port=0, access=access)
+                server = await serve_http(node, host="127.0.0.1", port=0, access=access)
                 stack.push_async_callback(server.close)
             fleet = await stack.enter_async_context(join(node, plan, access))
             joined = Member(node, fleet, plan)

@@ -119,7 +119,7 @@ class Node(Router):
         except Fault as fault:
             fault.detail += f" (in the initial state of {spec.name})"
             raise
-        self.add_names(host)
+        self.add_host(host)
         self._supervisors[host] = Supervisor(self, host, self._time_limit)
         self.changed(host)
         return host

@@ -101,7 +101,7 @@ class Router:
             """Hand it to its host, or to a transport."""
             service = self.endpoint(name, kind)
             if isinstance(service, Host):
-                return serve(service, message, call, None, changed if caller else None)
+                return serve(service, message, call, changed=changed if caller else None)
             return self._forward(service, message, call)
 
         if caller is None and call.key is None:
@@ -157,10 +157,8 @@ class Router:
         if call.caller is None:
             return self.endpoint(name, kind).subscribe(options)
         self.authorize(call.caller, name, "SUBSCRIBE", "Subscribe")
-        if self.outside_subscriptions >= self.limits.subscriptions:
-            problem = (
-                f"this node has {self.limits.subscriptions} subscriptions (limit subscriptions)"
-            )
+        if self.outside_subscriptions >= (most := self.limits.subscriptions):
+            problem = f"this node has {most} subscriptions (limit subscriptions)"
             raise InsufficientResources(problem, retry_after=1)
         subscription = self.endpoint(name, kind).subscribe(options)
         self.outside_subscriptions += 1
@@ -245,28 +243,23 @@ class Router:
             if self.names.get(name, owner) is not owner:
                 raise DuplicateEntry(f'there is already a service named "{name}"')
 
-    def add_names(self, host: Host) -> None:
+    def add_host(self, host: Host) -> None:
         self.hosts[host.name] = host
         self.names.update(dict.fromkeys((host.name, *host.spec.aliases), host))
-
-    def remove_aliases(self, host: Host) -> None:
-        for name in host.spec.aliases:
-            self.names.pop(name, None)
-
-    def remove(self, host: Host) -> None:
-        self.remove_aliases(host)
-        self.names.pop(host.name, None)
-        del self.hosts[host.name]
-        self.safety.remove(host)
-        self.changed(host)
 
     def add_remote(self, service: Endpoint, names: Sequence[str]) -> None:
         """Serve another node's service under these names."""
         self.names.update(dict.fromkeys(names, service))
 
-    def remove_remote(self, names: Sequence[str]) -> None:
+    def remove_names(self, names: Sequence[str]) -> None:
         for name in names:
             self.names.pop(name, None)
+
+    def remove(self, host: Host) -> None:
+        self.remove_names((host.name, *host.spec.aliases))
+        del self.hosts[host.name]
+        self.safety.remove(host)
+        self.changed(host)
 
     def changed(self, host: Host) -> None:
         for listener in self.listeners:

@@ -305,9 +305,9 @@ class Supervisor:
         """Follows `take_down_to_replace`, and is followed by `launch`."""
         host = self._host
         if host.status not in GOING_AWAY:
-            self._router.remove_aliases(host)
+            self._router.remove_names(host.spec.aliases)
             host.reconfigure(spec, state)
-            self._router.add_names(host)
+            self._router.add_host(host)
             self._sender, self._restarts_in_a_row = Sender(host), 0
             self._set_guard()
 

@@ -12,8 +12,6 @@ from ..model.messages import Move
 class InForce:
     """An open-ended command, or a move. `FillTank` shows its stage in `fill_tank_stage`."""
 
-    __slots__ = ("_host", "_stage_field", "given_at", "stamp")
-
     def __init__(self, host: Host, request: Any, stamp: Stamp) -> None:
         is_move = isinstance(request, Move)
         self.stamp = stamp

@@ -30,8 +30,6 @@ class StopLog:
     submitted earlier. So two records are enough: the latest, and the latest of any other owner.
     """
 
-    __slots__ = ("_by_another", "latest")
-
     def __init__(self) -> None:
         self.latest = self._by_another = StopRecord(-math.inf)
 
