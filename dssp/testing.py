@@ -119,9 +119,9 @@ class Bench:
 
 
 def _reach(node: Node, url: str, kind: ServiceType | None) -> Endpoint:
-    from .transport import soap  # only a test with a partner given by URL pays for this import
+    from .transport.soap.endpoint import SoapEndpoint  # only tests that use it pay for the import
 
-    return soap.SoapEndpoint(node, url, kind)
+    return SoapEndpoint(node, url, kind)
 
 
 def _specs(node: Node, services: Mapping[str, Any]) -> list[Spec]:

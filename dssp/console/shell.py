@@ -34,9 +34,7 @@ def page(name: str | None = None, state: Any = None, *, contract: str = "") -> b
     else:
         content = _service(name, state, contract)
     html = _template().substitute(
-        assets=ASSET_PREFIX,
-        title=escape(f"{name} · dssp" if name else "dssp"),
-        content=content,
+        assets=ASSET_PREFIX, title=escape(f"{name} · dssp" if name else "dssp"), content=content
     )
     return html.encode(errors="replace")
 

@@ -13,7 +13,7 @@ import dssp.testing
 from dssp.access import Access
 from dssp.core.model.call import Call
 from dssp.core.model.generic import Subscribe
-from dssp.transport.soap import SoapServer
+from dssp.transport.soap.server import SoapServer
 from tests.support.listener import listening
 from tests.support.mutations import mutated
 from tests.support.probe import Counter, Increment, RecordingMotor, Shelf

@@ -12,7 +12,7 @@ from dssp.core.model.generic import WatchOptions
 from dssp.core.node.node import Node
 from dssp.core.service.spec import Spec
 from dssp.transport.http.client import HttpEndpoint
-from dssp.transport.soap import SoapEndpoint
+from dssp.transport.soap.endpoint import SoapEndpoint
 from tests.support.link import Link, free_port
 from tests.support.listener import listening
 from tests.support.probe import Counter, Shelf

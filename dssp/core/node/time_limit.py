@@ -10,8 +10,7 @@ from ..host.host import Host
 class TimeLimit:
     """Each step gets `stop_seconds`, or less once the whole shutdown has a deadline."""
 
-    def __init__(self) -> None:
-        self._deadline = math.inf
+    _deadline = math.inf
 
     def finish_within(self, seconds: float) -> None:
         self._deadline = asyncio.get_running_loop().time() + seconds

@@ -95,10 +95,7 @@ def _state(kind: ServiceType, schemas: Schemas) -> Object:
     item = _get(reply, _parameters(record_of(Reading), schemas))
     item["get"]["responses"]["304"] = {"description": "The client has this revision"}
     if kind.writable:
-        patches = {
-            problems.JSON_PATCH: JSON_PATCH_SCHEMA,
-            problems.MERGE_PATCH: {"type": "object"},
-        }
+        patches = {problems.JSON_PATCH: JSON_PATCH_SCHEMA, problems.MERGE_PATCH: {"type": "object"}}
         item["put"] = _write("Replaces the writable fields", {"application/json": state}, _DONE)
         item["patch"] = _write("Applies a patch, all of it or none", patches, _DONE)
     return {"description": kind.doc, **item}

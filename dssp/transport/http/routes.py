@@ -10,9 +10,10 @@ from aiohttp import hdrs, web
 from ... import console
 from ...access import Access, Caller
 from ...codec import json
+from ...codec.soap.faults import content_type as soap_type
 from ...core.model.faults import Fault, Forbidden, InsufficientResources, Unauthorized
 from ...core.node.node import Node
-from .. import soap
+from ..soap.server import SoapServer
 from ..stamps import CLOCK, STAMP, clock_header
 from . import events, messages, negotiation, pages, problems, reports, states, websocket
 from .connections import Connection
@@ -43,7 +44,7 @@ class Router:
         self._access = access
         self._origins = origins
         self._sessions = Sessions(node, access)
-        self._soap = soap.SoapServer(node, access)
+        self._soap = SoapServer(node, access)
         self._node_views: Mapping[str, View] = {
             "/": pages.overview,
             "/:socket": websocket.serve,
@@ -151,7 +152,7 @@ class Router:
             exchange.name, body, content_type, exchange.call(), exchange.base_url
         )
         if status == 200:
-            return respond_ok(exchange, _soap_head(soap.content_type(reply)), reply)
+            return respond_ok(exchange, _soap_head(soap_type(reply)), reply)
         return _soap_response(status, reply, fault)
 
     def _refusal(self, request: web.BaseRequest, fault: Fault) -> web.Response:
@@ -181,7 +182,7 @@ def _soap_response(status: int, body: bytes, fault: Fault | None) -> web.Respons
     if not body:
         return web.Response(status=status)
     headers = {} if fault is None else problems.advice(fault)
-    headers[hdrs.CONTENT_TYPE] = soap.content_type(body)
+    headers[hdrs.CONTENT_TYPE] = soap_type(body)
     return web.Response(status=status, body=body, headers=headers)
 
 

@@ -3,9 +3,3 @@
 `server` answers the POSTs that the HTTP server hands it. `endpoint` is the client that a service
 uses for a partner given by URL.
 """
-
-from ...codec.soap.faults import content_type
-from .endpoint import SoapEndpoint
-from .server import SoapServer
-
-__all__ = ["SoapEndpoint", "SoapServer", "content_type"]
