@@ -5,14 +5,13 @@ import contextlib
 import logging
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dssp import manifest
 from dssp.cli.hosting import Hosted
 from dssp.cli.serving import Serving
 from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
-from dssp.core.service.partner import Partner
 from dssp.manifest import Plan
 from dssp.system.estop import Engage
 
@@ -118,5 +117,4 @@ async def _wait_for_triggers(node: Node, fleet: "Fleet | None") -> None:
     with contextlib.suppress(TimeoutError, Fault):
         async with asyncio.timeout(_TRIGGER_SECONDS):
             for name in ("estop", *children):
-                estop: Partner[Any] = node.partner(name)
-                await estop.until(lambda state: not state.waiting_for)
+                await node.partner(name).until(lambda state: not state.waiting_for)
