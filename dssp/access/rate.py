@@ -6,8 +6,6 @@ from time import monotonic
 class Bucket:
     """Allows `rate` events a second, and a burst of one second's worth."""
 
-    __slots__ = ("_filled", "_level", "rate")
-
     def __init__(self, rate: float) -> None:
         self.rate = rate
         self._level = rate

@@ -1,4 +1,4 @@
-"""States and messages to and from XML."""
+"""States and messages as XML: `parser` makes a tree, `reader` reads it, and `writer` goes back."""
 
 from .parser import XmlError, parse
 from .reader import locate, read, read_leniently

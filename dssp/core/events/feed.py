@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Protocol
 
@@ -38,28 +39,21 @@ class Subscriber(Protocol):
 Selector = Callable[[str], Selection]
 
 
+@dataclass(eq=False, repr=False)
 class Feed:
     """`state` is that of the last event. Recent events are kept for subscribers who resume."""
 
-    def __init__(
-        self,
-        name: str,
-        shape: Shape,
-        state: Any,
-        epoch: str,
-        clock: Clock,
-        selector: Selector | None = None,
-        queue_length: int = 1024,
-    ) -> None:
-        self.name = name
-        self.shape = shape
-        self.state = state
-        self.epoch = epoch
+    name: str
+    shape: Shape
+    state: Any
+    epoch: str
+    clock: Clock
+    selector: Selector | None = None
+    queue_length: int = 1024
+
+    def __post_init__(self) -> None:
         self.revision = 0
-        self.time = clock.time()
-        self.clock = clock
-        self.selector = selector
-        self.queue_length = queue_length
+        self.time = self.clock.time()
         self.cache: dict[Any, Any] = {}  # encodings of this revision's state
         self.subscriptions: tuple[Subscriber, ...] = ()
         self.resyncs = 0

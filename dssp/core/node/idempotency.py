@@ -35,9 +35,8 @@ class IdempotencyCache:
     ) -> Any:
         """The result of `work`, or of its first run under this caller and key."""
         if len(key[1]) > _LONGEST_KEY:
-            raise InvalidValue(
-                f"a message id or idempotency key has up to {_LONGEST_KEY} characters"
-            )
+            problem = f"a message id or idempotency key has up to {_LONGEST_KEY} characters"
+            raise InvalidValue(problem)
         while (known := self._kept.get(key)) is not None:
             if known.request != request:
                 raise Refused(f"the key {key[1]!a} was already used for another request")

@@ -30,7 +30,7 @@ from ..model.limits import Limits
 from ..model.plain import fingerprint
 from ..model.pointer import Path
 from ..safety.safety import Safety
-from ..safety.tracking import Tracker, is_about_intent
+from ..safety.tracking import Tracker
 from ..service.contract import ServiceType
 from ..service.endpoint import Endpoint, known_operation
 from ..service.service import Service
@@ -93,8 +93,8 @@ class Router:
     ) -> Any:
         # 1. Another node may be following or canceling an intent, which is no service's business.
         caller, stamp = call.caller, call.stamp
-        if stamp is not None and stamp.intent and is_about_intent(message):
-            return await self.intents.answer(message.name, stamp)
+        if stamp is not None and stamp.intent and (answer := self.intents.answer(message, stamp)):
+            return await answer
         changed: list[Path] = []
 
         def deliver() -> Awaitable[Any]:

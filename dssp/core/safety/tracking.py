@@ -15,7 +15,7 @@ import logging
 import weakref
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeGuard
+from typing import Any
 
 from ..host.transaction import detach
 from ..model.call import Call, Stamp
@@ -35,10 +35,6 @@ _TEMPORARY = Unreachable, InsufficientResources
 _TIMEOUT = 2.0
 _AGAIN_SECONDS = 0.25
 _GIVE_UP_SECONDS = 600.0
-
-
-def is_about_intent(message: Request) -> TypeGuard[Named]:
-    return isinstance(message, Named) and message.name in (CANCEL, PROGRESS)
 
 
 @dataclasses.dataclass
@@ -84,8 +80,11 @@ class Tracker:
     def is_canceled(self, stamp: Stamp) -> bool:
         return bool(stamp.intent) and self.trail(stamp).canceled
 
-    async def answer(self, message: str, stamp: Stamp) -> Any:
-        return await (self.cancel(stamp) if message == CANCEL else self.progress(stamp))
+    def answer(self, message: Request, stamp: Stamp) -> Awaitable[Any] | None:
+        """None unless it is one of the two requests that another node makes of a tracker."""
+        if not (isinstance(message, Named) and message.name in (CANCEL, PROGRESS)):
+            return None
+        return self.cancel(stamp) if message.name == CANCEL else self.progress(stamp)
 
     async def progress(self, stamp: Stamp) -> float | None:
         """How far the slowest move has got, or None if none is under way."""

@@ -17,8 +17,9 @@ _RENEWAL_SECONDS = 0.5
 
 
 class SocketLease:
+    """Once `ending` is set it is over for good. A stop ends it too, by the stamp in `call`."""
+
     def __init__(self, node: Node, call: Call, id: int, service: str, priority: int) -> None:
-        """Every renewal is made with `call`, whose stamp lets a stop end the lease for good."""
         assert call.caller is not None
         self.id = id
         self.holder = f"{call.caller.name}-{secrets.token_hex(3)}"

@@ -78,6 +78,11 @@ class _Pending:
 
 
 class Channel:
+    """Each call stays in `_pending` until its last reply, its timeout or the end of its query.
+
+    Replies are numbered, so one that Zenoh has dropped fails the call as `Lost`.
+    """
+
     def __init__(self, network: Network, node: str, run: str) -> None:
         self.node, self.run = node, run
         self.clock = RemoteClock()
