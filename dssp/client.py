@@ -180,7 +180,7 @@ def connect_blocking(url: str, contract: Any = None) -> BlockingPartner[Any]:
 
     with contextlib.ExitStack() as stack:
         portal = stack.enter_context(start_blocking_portal(name="dssp client"))
-        stack.callback(portal.call, portal.stop, True)  # cancels blocks that are still open
+        stack.callback(portal.call, portal.stop, True)  # cancels its tasks: no Halt is sent
         partner = stack.enter_context(_entered(portal, connect(url, contract)))
         opened = stack.pop_all()
     opened.callback(atexit.unregister, atexit.register(opened.close))

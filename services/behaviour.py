@@ -47,7 +47,7 @@ class Behaviour(dssp.Service[S]):
             return False
         return True
 
-    def switch_off_if_stop(self, actuator: dssp.Partner[Any], event: dssp.Event[Any]) -> bool:
+    def heed_stop(self, actuator: dssp.Partner[Any], event: dssp.Event[Any]) -> bool:
         """Switch off if an event is somebody's stop, and say whether it was.
 
         A stop under a lease does not switch it off: that is part of the holder's driving.

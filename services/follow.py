@@ -44,7 +44,7 @@ class Follow(Behaviour[BehaviourState]):
 
     async def _watch_stops(self, follower: dssp.Partner[Joint]) -> None:
         async for event in follower.watch(messages=STOPS):
-            self.switch_off_if_stop(follower, event)
+            self.heed_stop(follower, event)
 
     async def _track(self, leader: dssp.Partner[Joint], follower: dssp.Partner[Joint]) -> None:
         while True:

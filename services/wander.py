@@ -125,7 +125,7 @@ class Wander(Behaviour[WanderState]):
             elif event.message in _COMMANDS:
                 # A command of ours that is still on its way will land after theirs.
                 self._in_control = any(command.moves() for command in self._in_flight)
-                if not self.switch_off_if_stop(self.drive, event):
+                if not self.heed_stop(self.drive, event):
                     self._overruled_at = self.clock.now()
 
     async def _watch_bumper(self) -> None:

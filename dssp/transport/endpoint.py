@@ -30,9 +30,8 @@ _MISSING_SECONDS = 10.0
 class UrlEndpoint(Endpoint):
     """A service at an http or https URL. Each subscription has a follower, in a task of its own."""
 
-    #: Whether a watch waits for a node that it has never reached. A service's does, since nodes
-    #: start in any order. A script's fails at once.
-    waits_for_node = False
+    #: Whether it is a service's partner, and not a script's. See `Follower`.
+    is_partner = False
     url = ""
     reachable = True
 
@@ -60,16 +59,16 @@ class UrlEndpoint(Endpoint):
 class Follower(abc.ABC):
     """Feeds one subscription from a mirror of a remote state. A subclass makes the connection.
 
-    Once it has worked, it retries through any outage, and resumes with no gap or with a marked
-    resync. It gives up only if it is refused, or if the node keeps saying that it has no such
-    service, which must then have been dropped during the outage.
+    It retries through any outage, and resumes with no gap or with a marked resync. A refusal ends
+    it. A service's watch never gives up otherwise, since its requests would work again while it
+    heard nothing. A script's fails if it cannot begin, and ends if its service stays missing.
     """
 
     def __init__(self, service: UrlEndpoint, options: WatchOptions, node: Node | None) -> None:
         self._mirror = mirror_of(service.name, service.type, node)
         self.subscription = Subscription(self._mirror, options).start()
         self.opened = asyncio.Event()  # the first attempt to subscribe is over
-        self._url, self._waits_for_node = service.url, service.waits_for_node
+        self._url, self._is_partner = service.url, service.is_partner
         self._clock = Clock()  # a link keeps real time, even if the node does not
         self._since = NO_EVENT if options.since else None  # the event to resume after
         self._has_worked = False
@@ -107,10 +106,11 @@ class Follower(abc.ABC):
         is_missing = isinstance(fault, UnknownService)
         is_outage = is_missing or isinstance(fault, ServiceFailed | InsufficientResources)
         self._missing_since = (self._missing_since or now) if is_missing else None
-        if not (is_outage and (self._has_worked or self._waits_for_node)):
+        is_gone = self._missing_since is not None and now - self._missing_since > _MISSING_SECONDS
+        if not (is_outage and (self._has_worked or self._is_partner)):
             self._mirror.close("failed", fault)
-        elif self._missing_since and now - self._missing_since > _MISSING_SECONDS:
-            self._mirror.close("dropped", None if self._has_worked else fault)
+        elif is_gone and not self._is_partner:
+            self._mirror.close("dropped")
         elif self._lost_at is None:
             self._lost_at = now
             log.warning("cannot watch %s, and will keep trying: %s", self._url, fault)

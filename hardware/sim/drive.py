@@ -58,7 +58,7 @@ class SimDrive(Part, Drive):
     async def apply_powers(self, left: float, right: float) -> None:
         self._shafts[0].command(left)
         self._shafts[1].command(right)
-        self.local_world.wake()
+        self.home.wake()
 
     def make_safe(self) -> None:
         for shaft in self._shafts:
@@ -72,7 +72,7 @@ class SimDrive(Part, Drive):
             wheel_radius=self.state.left_wheel.radius,
             distance_between_wheels=track,
         )
-        return self.local_world.add_robot(self.name if shared.shafts else shared.name, build)
+        return self.home.add_robot(self.name if shared.shafts else shared.name, build)
 
 
 def _complete(wheel: WheelState) -> WheelState:

@@ -40,13 +40,13 @@ class SimJoint(WorldMember, Joint):
         self.link = self.link or Link(
             (state.x, state.y, state.yaw), parent, state.length, state.lag, rest, rest
         )
-        self.local_world.arena.links[self.name] = self.link
-        self.local_world.arena.place_rods()
+        self.home.arena.links[self.name] = self.link
+        self.home.arena.place_rods()
         self.change(position=self.link.angle, target_position=self.link.target)
 
     def leave(self) -> None:
-        del self.local_world.arena.links[self.name]
-        self.local_world.arena.place_rods()
+        del self.home.arena.links[self.name]
+        self.home.arena.place_rods()
 
     def observe(self) -> None:
         assert self.link is not None
@@ -55,7 +55,7 @@ class SimJoint(WorldMember, Joint):
     async def apply_position(self, position: float) -> None:
         assert self.link is not None
         self.link.command(position)
-        self.local_world.wake()
+        self.home.wake()
 
     def make_safe(self) -> None:
         if self.link is not None:  # Even outside its limits: a halt moves nothing.

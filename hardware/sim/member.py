@@ -17,11 +17,11 @@ class WorldMember(dssp.Service[Any]):
 
     world: dssp.Partner[World]
 
-    local_world: World
+    home: World  # the world's own service object
     random: random.Random
 
     def join(self) -> None:
-        """Put into `self.local_world` whatever this service adds to it."""
+        """Put into `self.home` whatever this service adds to it."""
 
     def leave(self) -> None:
         """Take out what `join` put in."""
@@ -37,24 +37,24 @@ class WorldMember(dssp.Service[Any]):
             raise dssp.Fault(f"{self.name} must run on the same node as its sim.world")
         self._enter(self.world.local)
         # Each service has a stream of its own, so adding a sensor changes no other's noise.
-        self.random = random.Random(f"{self.local_world.state.seed}/{self.name}")
+        self.random = random.Random(f"{self.home.state.seed}/{self.name}")
         self.spawn(self._follow_world())
 
     async def on_stop(self) -> None:
         world = self.world.local
         if world is not None and world.remove_observer(self.name):
             self.leave()
-            world.publish()
+            world.show()
 
     def _enter(self, world: World) -> None:
-        self.local_world = world
+        self.home = world
         self.join()
         world.add_observer(self.name, self.observe)
-        world.publish()
+        world.show()
 
     async def _follow_world(self) -> None:
         async for _ in self.world.watch(path="/running"):
-            if (world := self.world.local) is not None and world is not self.local_world:
+            if (world := self.world.local) is not None and world is not self.home:
                 self._enter(world)
         raise dssp.UnknownService(f"{self.world.name} was dropped")
 
@@ -68,7 +68,7 @@ class Sensor(WorldMember):
     async def on_start(self) -> None:
         await super().on_start()
         self.sample()
-        self.local_world.publish()  # the first reading may have been the first use of its robot
+        self.home.show()  # the first reading may have been the first use of its robot
 
     async def run(self) -> None:
         async for _ in self.clock.every(1 / self.state.rate):

@@ -38,18 +38,18 @@ class SimMotor(Part, Motor):
         side = state.side or side_in(self.name)
         self.shaft = self.shaft or Shaft(state.top_speed, state.lag, side)
         if side == "none":
-            self.local_world.arena.free_shafts[self.name] = self.shaft
+            self.home.arena.free_shafts[self.name] = self.shaft
         else:
             self.chassis.fit(self.name, self.shaft)
 
     def leave(self) -> None:
-        if self.local_world.arena.free_shafts.pop(self.name, None) is None:
+        if self.home.arena.free_shafts.pop(self.name, None) is None:
             self.chassis.fit(self.name, None)
 
     async def apply_power(self, power: float) -> None:
         assert self.shaft is not None
         self.shaft.command(power)
-        self.local_world.wake()
+        self.home.wake()
 
     def make_safe(self) -> None:
         if self.shaft is not None:

@@ -22,11 +22,11 @@ class SimRobot(WorldMember):
     state: RobotState
 
     def join(self) -> None:
-        self.local_world.add_robot(self.name, self.state)
+        self.home.add_robot(self.name, self.state)
 
     def leave(self) -> None:
-        if not self.local_world.arena.robots[self.name].shafts:
-            self.local_world.arena.remove_robot(self.name)
+        if not self.home.arena.robots[self.name].shafts:
+            self.home.arena.remove_robot(self.name)
 
 
 class Part(WorldMember):
@@ -38,5 +38,5 @@ class Part(WorldMember):
     def chassis(self) -> "Chassis":
         body = self.robot.local if self.robot else None
         name = body.name if body else self.robot.name if self.robot else DEFAULT_ROBOT
-        found = self.local_world.arena.robots.get(name)
-        return found or self.local_world.add_robot(name, body.state if body else RobotState())
+        found = self.home.arena.robots.get(name)
+        return found or self.home.add_robot(name, body.state if body else RobotState())

@@ -34,14 +34,14 @@ class World(dssp.Service[WorldState]):
     """
 
     arena: "Arena"
-    _observers: dict[str, Callable[[], None]]
+    observers: dict[str, Callable[[], None]]
     _stepping: asyncio.Task[None] | None = None
 
     async def on_start(self) -> None:
         from .physics import Arena
 
         self.arena = Arena(self.state)
-        self._observers = {}
+        self.observers = {}
         self.change(running=True)
 
     def add_robot(self, name: str, build: RobotState) -> "Chassis":
@@ -51,17 +51,17 @@ class World(dssp.Service[WorldState]):
             raise dssp.Fault(f"{name} cannot be placed in {self.name}: {error}") from None
 
     def add_observer(self, name: str, observe: Callable[[], None]) -> None:
-        self._observers[name] = observe
+        self.observers[name] = observe
 
     def remove_observer(self, name: str) -> bool:
-        return self._observers.pop(name, None) is not None
+        return self.observers.pop(name, None) is not None
 
     def wake(self) -> None:
         """Run the physics until everything is at rest again."""
         if self._stepping is None or self._stepping.done():
             self._stepping = self.spawn(self._step_while_moving())
 
-    def publish(self) -> None:
+    def show(self) -> None:
         """Publish where everything is."""
         robots = {}
         for name, robot in self.arena.robots.items():
@@ -87,7 +87,7 @@ class World(dssp.Service[WorldState]):
         if not self.arena.is_free(request.x, request.y, robot.build.radius, robot):
             raise dssp.InvalidValue("that spot is outside the room or already taken", path="/x")
         robot.place(request.x, request.y, request.yaw)
-        self.publish()
+        self.show()
         self.wake()
 
     async def _step_while_moving(self) -> None:
@@ -100,9 +100,9 @@ class World(dssp.Service[WorldState]):
             for _ in range(min(due, _MOST_STEPS_AT_ONCE)):
                 self.arena.step(STEP)
             steps += due
-            for observe in self._observers.values():
+            for observe in self.observers.values():
                 observe()
             moving = self.arena.moving
             if steps - published >= _STEPS_PER_PUBLISH or not moving:
                 published = steps
-                self.publish()
+                self.show()

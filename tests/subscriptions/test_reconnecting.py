@@ -47,10 +47,10 @@ class Watcher:
         self.port = free_port()
         self._make_endpoint = make_endpoint
 
-    def watch(self, *, waits_for_node=None, port=None):
+    def watch(self, *, is_partner=None, port=None):
         self.endpoint = self._make_endpoint(f"http://127.0.0.1:{port or self.port}/counter")
-        if waits_for_node is not None:
-            self.endpoint.waits_for_node = waits_for_node
+        if is_partner is not None:
+            self.endpoint.is_partner = is_partner
         self.events = self.endpoint.subscribe(WatchOptions())
 
     def next(self):
@@ -79,10 +79,10 @@ class Watcher:
             await asyncio.wait([event], timeout=0.01)
         return event.result()
 
-    async def watch_until_the_node_goes(self):
+    async def watch_until_the_node_goes(self, is_partner=False):
         async with served(port=self.port) as site:
             site.service("counter").change(count=7)
-            self.watch(waits_for_node=False)
+            self.watch(is_partner=is_partner)
             assert (await self.next()).state["count"] == 7
         await self.fail_again(times=2)
 
@@ -131,7 +131,7 @@ async def test_a_proxy_that_answers_for_a_lost_node_is_an_outage(watcher, status
         assert (await watcher.recover()).resync
 
 
-async def test_a_watch_ends_once_the_node_has_lacked_its_service_for_ten_seconds(watcher):
+async def test_a_scripts_watch_ends_once_the_node_has_lacked_its_service_for_ten_seconds(watcher):
     await watcher.watch_until_the_node_goes()
     async with served(NO_COUNTER, port=watcher.port):
         await watcher.fail_again(times=2)
@@ -163,24 +163,39 @@ async def test_a_refusal_ends_a_watch_at_once_even_after_an_outage(watcher):
 async def test_a_scripts_watch_that_has_never_worked_fails_at_once(watcher, fault):
     node = served(NO_COUNTER, port=watcher.port)
     async with node if fault is dssp.UnknownService else contextlib.nullcontext():
-        watcher.watch(waits_for_node=False)
+        watcher.watch(is_partner=False)
         with pytest.raises(fault):
             await watcher.next()
 
 
 async def test_a_services_watch_waits_for_a_node_that_has_yet_to_start(watcher):
-    watcher.watch(waits_for_node=True)
+    watcher.watch(is_partner=True)
     await watcher.fail_again(after=AN_HOUR, times=3)
     async with served(port=watcher.port):
         assert not (await watcher.recover()).resync
 
 
-async def test_a_services_watch_fails_if_the_node_never_has_the_service(watcher):
-    async with served(NO_COUNTER, port=watcher.port):
-        watcher.watch(waits_for_node=True)
-        await watcher.fail_again(after=11)
-        with pytest.raises(dssp.UnknownService, match="counter"):
-            await watcher.next()
+@pytest.mark.parametrize("has_worked", [False, True])
+async def test_a_services_watch_outwaits_a_missing_service(watcher, has_worked, caplog):
+    # If it ended, a behaviour would go on commanding a drive whose stops it no longer hears.
+    if has_worked:
+        await watcher.watch_until_the_node_goes(is_partner=True)
+    async with served(NO_COUNTER, port=watcher.port) as site:
+        if not has_worked:
+            watcher.watch(is_partner=True)
+        await watcher.fail_again(after=AN_HOUR, times=3)
+        assert "will keep trying" in caplog.text
+        await site.node.start([Spec("counter", Counter)])
+        assert (await watcher.recover()).resync == has_worked
+
+
+async def test_a_soap_watch_whose_manager_cannot_be_found_says_so(caplog, monkeypatch):
+    monkeypatch.setattr("dssp.core.node.node.Node.url_of", lambda node, name: node.url + "nowhere")
+    async with served() as site:
+        endpoint = SoapEndpoint(Node("client"), site.url + "counter", None)
+        endpoint.subscribe(WatchOptions())
+        await eventually(lambda: "will keep trying" in caplog.text)
+        await endpoint.close()
 
 
 @pytest.mark.parametrize("moment", ["before it begins", "in a request", "in a pause"])
@@ -189,7 +204,7 @@ async def test_closing_a_watch_ends_its_task_at_once(watcher, moment):
         proxy.status = 503
         if moment == "in a request":
             proxy.open.clear()
-        watcher.watch(waits_for_node=True)
+        watcher.watch(is_partner=True)
         if moment != "before it begins":
             await (watcher.paused() if moment == "in a pause" else proxy.next())
         watcher.events.close()

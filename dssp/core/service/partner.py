@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any, Generic, Protocol, Unpack
+from typing import Any, Generic, Unpack
 
 from typing_extensions import TypeVar
 
@@ -22,11 +22,8 @@ S = TypeVar("S", bound=State, covariant=True)
 R = TypeVar("R")
 
 
-class HasState(Protocol[S]):
-    """Any service whose state is an S."""
-
-    @property
-    def state(self) -> S: ...
+class HasState(Generic[S]):
+    """The base of `Service`, through which a partner's type finds the type of its state."""
 
 
 C = TypeVar("C", bound=HasState[Any], covariant=True, default=Any)

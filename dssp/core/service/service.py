@@ -4,14 +4,14 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, overload
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 from typing_extensions import TypeVar
 
 from ..model.clock import Clock
 from ..model.messages import Message, Notice
 from ..model.state import State, declare
-from .partner import Partner
+from .partner import HasState, Partner
 from .runtime import ServiceRuntime
 
 S = TypeVar("S", bound=State, default=Any, covariant=True)
@@ -57,7 +57,7 @@ def _keys(path: Sequence[str | int]) -> tuple[str, ...]:
     return tuple(map(str, path))
 
 
-class Service(Generic[S]):
+class Service(HasState[S]):
     """A typed state with a URL. Declare partners as annotations and handlers with `@dssp.on`.
 
     contract   Its identifier. A subclass inherits it, and so implements that contract.

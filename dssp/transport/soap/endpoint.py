@@ -49,7 +49,7 @@ _XML_OVERHEAD = 8  # about how much larger a state can be as XML than as JSON
 
 
 class SoapEndpoint(UrlEndpoint):
-    waits_for_node = True
+    is_partner = True
 
     def __init__(
         self, node: Node, url: str, kind: ServiceType | None, access: Access | None = None
@@ -219,11 +219,13 @@ class _Follower(Follower):
     async def _connect(self) -> None:
         manager = self._manager = self._manager or await self._subscribe()
         self.opened.set()
-        with contextlib.suppress(UnknownService):  # the manager is gone, as after a restart
+        try:
             while await self._collect(manager):
                 pass
-            await self._disconnect()
-        self._manager = None
+        except UnknownService:  # the manager is gone, as after a restart
+            self._manager = None
+            raise
+        await self._disconnect()
 
     async def _subscribe(self) -> str:
         request = generic.Subscribe(xpath=self._xpath, since=self._since)
@@ -248,6 +250,7 @@ class _Follower(Follower):
         return reply.ended is None
 
     async def _disconnect(self) -> None:
-        if self._manager is not None:
+        manager, self._manager = self._manager, None
+        if manager is not None:
             with contextlib.suppress(Fault):  # one that nobody collects from ends by itself
-                await self._service.send(generic.Drop(), Call(timeout=1.0), self._manager)
+                await self._service.send(generic.Drop(), Call(timeout=1.0), manager)
