@@ -48,10 +48,8 @@ def link(
     """
     partners: dict[str, str | Sequence[str]] = {}
     for name, targets in given.items():
-        # XML spells the role LeftMotor.
-        role = kind.partners.get(name) or kind.partners.get(
-            re.sub(r"\B(?=[A-Z])", "_", name).lower()
-        )
+        from_xml = re.sub(r"\B(?=[A-Z])", "_", name).lower()  # which spells it LeftMotor
+        role = kind.partners.get(name) or kind.partners.get(from_xml)
         if role is None:
             hint = suggest(name, kind.partners, "Its partners")
             raise InvalidValue(f"{kind.name} has no such partner{hint}").within("partners", name)

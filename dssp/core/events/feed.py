@@ -179,11 +179,8 @@ class Mirror(Feed):
         held = held if draft.ops else weight(body)  # a notice
         if self._parse:
             body = self._parse(message, body)
-        self.publish(
-            Event(
-                self.name, epoch, revision, time, verb, message, body, draft.ops, draft.state, held
-            )
-        )
+        numbered = self.name, epoch, revision, time
+        self.publish(Event(*numbered, verb, message, body, draft.ops, draft.state, held))
         if filtered:
             self._log = None
         return True

@@ -64,9 +64,8 @@ class Fault(Exception):
     @staticmethod
     def from_json(problem: Mapping[str, Any]) -> "Fault":
         """Rebuild a fault that another node sent."""
-        kind = FAULTS.get(str(problem.get("reason"))) or FAULTS.get(
-            str(problem.get("fault")), Fault
-        )
+        by_subcode = FAULTS.get(str(problem.get("fault")), Fault)
+        kind = FAULTS.get(str(problem.get("reason")), by_subcode)
         path = problem.get("path")
         return kind(
             str(problem.get("detail", "")).removeprefix(f"{path}: "),

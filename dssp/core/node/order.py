@@ -1,9 +1,8 @@
 """Starting or stopping services in the order of their dependencies."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
 from typing import TypeVar
-
-import anyio
 
 T = TypeVar("T", bound=Hashable)
 
@@ -50,10 +49,9 @@ async def in_order(needs: Mapping[T, Sequence[T]], action: Callable[[T], Awaitab
     waits = [{cycle_of[n] for item in c for n in needs[item]} - {i} for i, c in enumerate(cycles)]
     followers = reverse(dict(enumerate(map(list, waits))))
     unfinished = [len(cycle) for cycle in cycles]
+    group = asyncio.TaskGroup()  # with anyio's, each start costs a fifth more
 
     async def act(item: T) -> None:
-        if group.cancel_scope.cancel_called:  # anyio runs a cancelled task up to its first await
-            return
         await action(item)
         index = cycle_of[item]
         unfinished[index] -= 1
@@ -64,12 +62,16 @@ async def in_order(needs: Mapping[T, Sequence[T]], action: Callable[[T], Awaitab
 
     def begin(index: int) -> None:
         for item in cycles[index]:
-            group.start_soon(act, item)
+            group.create_task(act(item))
 
-    try:
-        async with anyio.create_task_group() as group:
+    async def act_on_all() -> None:
+        async with group:
             for index in reversed(range(len(cycles))):
                 if not waits[index]:
                     begin(index)
+
+    try:
+        # Before Python 3.13, a group that fails leaves its task marked as being cancelled.
+        await asyncio.create_task(act_on_all())
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from failures.exceptions[0].__cause__

@@ -91,14 +91,13 @@ def _derive_operation(cls: type[Message[Any]]) -> Operation:
         raise TypeError(f"{cls.__name__} must derive from a verb, such as dssp.Update")
     builtin = {known: name for name, known in (generic.READS | generic.WRITES).items()}
     reply = type_argument(cls, Message)
+    has_no_reply = reply in (None, type(None)) or isinstance(reply, TypeVar)
     return Operation(
         name=builtin.get(cls, cls.__name__),
         cls=cls,
         verb=VERBS[cls.verb],
         request=record_of(cls),
-        reply=None
-        if reply in (None, type(None)) or isinstance(reply, TypeVar)
-        else shape_of(reply),
+        reply=None if has_no_reply else shape_of(reply),
         generic=cls in builtin,
     )
 
@@ -136,9 +135,8 @@ def type_argument(cls: type, base: type) -> Any:
 
 
 def _state_class(cls: type) -> type[State]:
-    found = _annotations(cls, lambda name: name == "state").get("state") or type_argument(
-        cls, Service
-    )
+    declared = _annotations(cls, lambda name: name == "state").get("state")
+    found = declared or type_argument(cls, Service)
     if found in (None, Any) or isinstance(found, TypeVar):
         found = getattr(cls, "_base_state", State)
     if not (isinstance(found, type) and issubclass(found, State)):

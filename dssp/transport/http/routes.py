@@ -38,7 +38,7 @@ _URGENT = frozenset({("POST", "/estop:Engage"), ("POST", "/estop")})
 _SOAP_TYPES = ("application/soap+xml", "text/xml")
 
 
-class Router:
+class Routes:
     def __init__(self, node: Node, access: Access, origins: Origins) -> None:
         self._node = node
         self._access = access

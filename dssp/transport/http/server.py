@@ -8,11 +8,13 @@ import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import anyio.lowlevel
+
 from ...access import Access
 from ...core.node.node import Node
 from .connections import Connections
 from .origins import Origins
-from .routes import Router
+from .routes import Routes
 
 _BACKLOG = 1024
 
@@ -26,13 +28,13 @@ class Server:
     url: str
     _listener: asyncio.Server
     _connections: Connections
-    _router: Router
+    _routes: Routes
 
     async def close(self) -> None:
         """Stop the node first, so that each stream can tell its client why it ends."""
         self._listener.close()
         await self._connections.close()
-        await self._router.close()
+        await self._routes.close()
 
 
 async def serve(
@@ -49,6 +51,7 @@ async def serve(
 
     `origins` are the other sites whose pages may use it, and `hosts` the DNS names it goes by.
     """
+    await anyio.lowlevel.checkpoint()  # anyio imports its backend now, not while a robot moves
     access = access or Access()
     access.check_listen(host)
     if tls is None and access.tls is not None:
@@ -63,8 +66,8 @@ async def serve(
         host = hosts[0] if hosts else "::1" if ":" in address else "127.0.0.1"
     url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"
     node.serve_at(url)
-    router = Router(node, access, trusted)
-    connections = Connections(router.handle, access, node.limits)
+    routes = Routes(node, access, trusted)
+    connections = Connections(routes.handle, access, node.limits)
     listener = await node.loop.create_server(
         connections,
         sock=bound,
@@ -72,7 +75,7 @@ async def serve(
         ssl=tls,
         ssl_handshake_timeout=node.limits.slow_seconds if tls else None,
     )
-    return Server(url, listener, connections, router)
+    return Server(url, listener, connections, routes)
 
 
 def _bind(host: str, port: int) -> socket.socket:
