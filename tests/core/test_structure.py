@@ -175,3 +175,16 @@ async def test_a_task_spawned_in_init_fails_its_service_like_any_other():
     async with start(services={"early": Early}) as bench:
         await bench.advance(2)
         assert (await bench["directory"].get()).services["early"].status == "failed"
+
+
+async def test_a_service_that_is_an_empty_collection_still_runs():
+    class Empty(Counter):
+        def __len__(self):
+            return 0
+
+        async def run(self):
+            self.change(count=7)
+
+    async with start(services={"empty": Empty}) as bench:
+        await bench.advance(1)
+        assert (await bench["empty"].get()).count == 7

@@ -69,7 +69,7 @@ class Instance:
         return partners if role.many else partners[0] if partners else None
 
     def begin_run(self) -> None:
-        if (service := self.host.service) and type(service).run is not Service.run:
+        if (service := self.host.service) is not None and type(service).run is not Service.run:
             self.spawn(_run(service))
 
     async def end(self, reason: str, limit: TimeLimit) -> None:
