@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
+from dssp.core.host.transaction import detach
 from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
 from dssp.store.backups import INCOMING, OUTCOME
@@ -21,14 +22,13 @@ _POLL_SECONDS = 0.5
 @asynccontextmanager
 async def resumed(node: Node, store: SqliteStore) -> AsyncIterator[None]:
     """Enter once the manifest's services run, and leave before the node stops."""
-    tasks: list[asyncio.Task[None]] = []
+    tasks: set[asyncio.Task[None]] = set()
 
     async def bring_back_all() -> None:
         """Oldest first, so that each finds its partners. One that waits holds up no other."""
-        tasks[:] = [task for task in tasks if not task.done()]
         for name, recipe in (await store.recipes()).items():
-            tasks.append(asyncio.create_task(_bring_back(node, store, name, recipe)))
-            await asyncio.wait([tasks[-1]], timeout=_START_SECONDS)
+            starting = detach(_bring_back(node, store, name, recipe), tasks)
+            await asyncio.wait([starting], timeout=_START_SECONDS)
 
     async def serve_restores() -> None:
         incoming = store.directory / INCOMING
@@ -41,7 +41,7 @@ async def resumed(node: Node, store: SqliteStore) -> AsyncIterator[None]:
 
     try:
         await bring_back_all()
-        tasks.append(asyncio.create_task(serve_restores()))
+        detach(serve_restores(), tasks)
         yield
     finally:
         for task in tasks:  # Not waited for: a start that hangs must not hold up the shutdown.

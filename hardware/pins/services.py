@@ -1,4 +1,4 @@
-"""The states and services of parts on bare pins. Each board adds how to limit them."""
+"""The states and services of parts on bare pins. Each board adds how to reach them."""
 
 import math
 from collections.abc import Mapping

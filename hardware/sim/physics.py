@@ -92,7 +92,7 @@ class Chassis:
         first_hit, colors = self.arena.space.segment_query_first, self.arena.colors
         found = []
         for angle in angles:
-            end = (x + reach * math.cos(heading + angle), y + reach * math.sin(heading + angle))
+            end = x + reach * math.cos(heading + angle), y + reach * math.sin(heading + angle)
             hit = first_hit(origin, end, 0, own)
             found.append((hit.alpha * reach, colors[hit.shape]) if hit else (math.inf, ""))
         return found

@@ -23,7 +23,7 @@ _FARTHEST = 1e4
 class _Ranger(Sensor, Part):
     def distances(self, pose: Pose, angles: list[float], reach: float) -> list[float]:
         """How far each ray gets, with noise. Infinity stays infinity."""
-        hits, deviation = (self.chassis.cast(pose, angles, min(reach, _FARTHEST)), self.state.noise)
+        hits, deviation = self.chassis.cast(pose, angles, min(reach, _FARTHEST)), self.state.noise
         return [max(0.0, distance + self.noise(deviation)) for distance, _ in hits]
 
 

@@ -85,7 +85,7 @@ class SoapEndpoint(UrlEndpoint):
                 async with asyncio.timeout(timeout):
                     for opened in opening:
                         await opened.wait()
-                    await self._check_contract()
+                    await self.check_contract()
             except TimeoutError:
                 self.reachable = False
                 raise Unreachable(f"{self.url} did not answer within {timeout:g} s") from None
@@ -99,7 +99,7 @@ class SoapEndpoint(UrlEndpoint):
     async def _look_up(self, timeout: float) -> None:
         await self.send(generic.Lookup(), Call(timeout=timeout))
 
-    async def _check_contract(self) -> None:
+    async def check_contract(self) -> None:
         """Replies are read leniently, so the wrong service would seem to hold only defaults."""
         if self._contract_checked or self.type is None:
             return
@@ -110,8 +110,6 @@ class SoapEndpoint(UrlEndpoint):
 
     async def send(self, message: Request, call: Call, url: str | None = None) -> Any:
         """One exchange with this service or, given `url`, with its subscription manager."""
-        if isinstance(message, generic.Subscribe):  # a follower's, which `request` has not seen
-            await self._check_contract()
         operation = known_operation(self.type, message)
         if not isinstance(message, Named) and operation is not None:
             message = operation.validate(message)
@@ -228,6 +226,7 @@ class _Follower(Follower):
         await self._disconnect()
 
     async def _subscribe(self) -> str:
+        await self._service.check_contract()
         request = generic.Subscribe(xpath=self._xpath, since=self._since)
         reply = await self._service.send(request, Call())
         self._cursor = 0
