@@ -69,7 +69,7 @@ async def test_a_release_does_not_undo_a_stop_that_it_had_not_heard_of(tmp_path)
 
 async def test_a_trigger_held_on_one_node_keeps_the_fleet_stopped(tmp_path):
     services = {
-        **SERVICES,
+        "far": SERVICES["far"],  # With a motor, main would watch the button too, and refuse.
         "button": on_base("tests.support.fleet:PressedButton"),
         "estop": {"partners": {"triggers": ["button"]}},
     }
