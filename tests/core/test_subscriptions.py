@@ -193,3 +193,19 @@ async def test_the_large_events_of_a_remote_service_overflow_a_queue_too():
         event["patch"][0]["value"] = megabyte(revision)
         assert mirror.receive(event, "a")
     assert [event.resync for event in iter(stalled.take, None)] == [True]
+
+
+async def test_a_batch_is_one_event_that_passes_a_filter_on_any_of_its_messages(bench):
+    since = (await anext(bench["shelf"].watch())).id
+    live = [bench["shelf"].watch(messages=[name]) for name in ("InsertEntry", "DeleteEntry")]
+    insert = {"service": "shelf", "message": "InsertEntry"}
+    requests = [
+        insert | {"body": {"path": f"/parts/{key}", "value": {"serial": key}}} for key in "ab"
+    ]
+    requests.append({"service": "shelf", "message": "Update", "body": {"label": "x"}})
+    await bench["batch"].call("Apply", {"requests": requests})
+    resumed = bench._node.subscribe("shelf", WatchOptions(messages=("Update",), since=since))
+    (_, event), (_,) = await drained(bench, "shelf", live[0]), [each async for each in live[1]]
+    assert (event.message, event.messages) == ("Patch", ("InsertEntry", "Update"))
+    assert [step["path"] for step in event.patch] == ["/parts/a", "/parts/b", "/label"]
+    assert resumed.take().document() == event.document()

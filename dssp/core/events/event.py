@@ -31,6 +31,7 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     state: S
     weight: int = 0  # about how many bytes it keeps alive
     resync: bool = False
+    merged: tuple[str, ...] = ()  # the messages of a batch or a merged event, each named once
     _cache: dict[Any, Any] | None = None
 
     @classmethod
@@ -49,6 +50,10 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     @property
     def is_notice(self) -> bool:
         return self.verb == "SUBMIT"
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        return self.merged or (self.message,)
 
     @property
     def id(self) -> str:
@@ -72,11 +77,13 @@ class Event(msgspec.Struct, Generic[S], eq=False):
         if merged:
             verb, message, body = "UPDATE", "Update", changed_fields(self.state, ops)
         numbered = self.service, self.epoch, self.revision, self.time
-        return Event(*numbered, verb, message, body, ops, self.state, self.weight)
+        return Event(
+            *numbered, verb, message, body, ops, self.state, self.weight, False, self.merged
+        )
 
     def document(self) -> dict[str, Any]:
         """The wire form, with values still typed."""
-        return {
+        document = {
             "service": self.service,
             "revision": self.revision,
             "time": datetime.fromtimestamp(self.time, UTC),
@@ -86,6 +93,9 @@ class Event(msgspec.Struct, Generic[S], eq=False):
             "patch": [op.document() for op in self.ops],
             "resync": self.resync,
         }
+        if self.merged:
+            document["messages"] = self.merged
+        return document
 
     def __repr__(self) -> str:
         mark = " resync" if self.resync else ""

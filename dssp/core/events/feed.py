@@ -76,7 +76,8 @@ class Feed:
             log = self._log = deque()
             self._log_bytes = 0
         if not event.resync:
-            log.append((event.time, event.verb, event.message, event.body, event.ops, event.weight))
+            what = event.verb, event.message, event.body, event.ops
+            log.append((event.time, what, event.merged, event.weight))
             self._log_bytes += event.weight
             while len(log) > _REPLAY_EVENTS or self._log_bytes > _REPLAY_BYTES:
                 self._log_bytes -= log.popleft()[-1]
@@ -119,9 +120,10 @@ class Feed:
             return None
         events, state = [], self.state
         for back in range(missed):
-            time, verb, message, body, ops, held = log[-1 - back]
+            time, (verb, message, body, ops), merged, held = log[-1 - back]
             revision = self.revision - back
             event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, held)
+            event.merged = merged
             state = undo_all(state, ops)
             events.append((event, state))
         return events[::-1]
@@ -180,7 +182,9 @@ class Mirror(Feed):
         if self._parse:
             body = self._parse(message, body)
         numbered = self.name, epoch, revision, time
-        self.publish(Event(*numbered, verb, message, body, draft.ops, draft.state, held))
+        event = Event(*numbered, verb, message, body, draft.ops, draft.state, held)
+        event.merged = tuple(document.get("messages", ()))
+        self.publish(event)
         if filtered:
             self._log = None
         return True

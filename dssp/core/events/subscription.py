@@ -122,7 +122,7 @@ class Subscription:
 
     def _select(self, event: Event[Any], before: Any) -> Event[Any] | None:
         options = self.options
-        if options.messages and event.message not in options.messages:
+        if options.messages and {event.message, *event.merged}.isdisjoint(options.messages):
             return None
         if not self._path and not options.kinds:
             return event

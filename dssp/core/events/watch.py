@@ -30,6 +30,10 @@ class Event(Protocol[S]):
     def message(self) -> str: ...
 
     @property
+    def messages(self) -> tuple[str, ...]:
+        """The names of all the messages behind it: a batch or a merged event has several."""
+
+    @property
     def body(self) -> Any:
         """The request: the state for a "Replace", a dict of the changed fields for an "Update"."""
 

@@ -123,7 +123,10 @@ class AtomicBatch:
             if len(writes[host]) > 1:  # one revision, so that nobody sees half
                 operation = operation_of(Patch)
                 body = Patch(operations=[plain(op.document()) for op in draft.ops])
-            events.append((host.revisions, host.revisions.advance(draft, operation, body, limit)))
+            event = host.revisions.advance(draft, operation, body, limit)
+            if len(writes[host]) > 1:
+                event.merged = tuple(dict.fromkeys(step.operation.name for step in writes[host]))
+            events.append((host.revisions, event))
             if host.hooks is not None:
                 host.hooks.state_changed()
         read = [host.revisions for host in self._transactions]
