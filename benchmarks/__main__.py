@@ -9,6 +9,7 @@ NAMES = (
     "rates",
     "send",
     "nodes",
+    "large",
     "streams",
     "control",
     "estop",
@@ -29,5 +30,5 @@ if unknown := set(arguments.names) - set(NAMES):
 print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
 print(f"Medians of {arguments.rounds} interleaved rounds, with the lowest and highest\n")
 for name in arguments.names or NAMES:
-    for ratio in importlib.import_module(f"benchmarks.{name}").run(arguments.rounds):
-        print(ratio, end="\n\n", flush=True)
+    for row in importlib.import_module(f"benchmarks.{name}").run(arguments.rounds):
+        print(row, end="\n\n", flush=True)

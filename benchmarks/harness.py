@@ -1,13 +1,13 @@
 """What every benchmark shares: interleaved rounds, medians with their spread, and ratios.
 
-A benchmark is a module with `def run(rounds) -> list[Ratio]`, ending in `harness.main(run)`.
+A benchmark is a module with `def run(rounds) -> list[Row]`, ending in `harness.main(run)`.
 """
 
 import argparse
 import asyncio
 import dataclasses
 import statistics
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -46,12 +46,47 @@ class Ratio:
 
     def __str__(self) -> str:
         value = f"{self.value:+.3g} {self.ours.unit}" if self.difference else f"{self.value:.2f} x"
-        verdict = ""
-        if self.at_least is not None:
-            verdict = f"target at least {self.at_least:g}: {_met(self.value >= self.at_least)}"
-        if self.at_most is not None:
-            verdict = f"target at most {self.at_most:g}: {_met(self.value <= self.at_most)}"
+        verdict = _verdict(self.value, self.at_least, self.at_most)
         return f"{self.work}\n    {self.ours}\n    {self.theirs}\n    {value}   {verdict}".rstrip()
+
+
+@dataclasses.dataclass(frozen=True)
+class Figure:
+    """A measurement with nothing beside it. With `worst`, every round must meet `at_most`."""
+
+    work: str
+    ours: Samples
+    at_least: float | None = None
+    at_most: float | None = None
+    worst: bool = False
+    details: Sequence[Samples] = ()
+
+    def __str__(self) -> str:
+        value = max(self.ours.values) if self.worst else self.ours.median
+        first = f"{self.ours}   {_verdict(value, self.at_least, self.at_most)}".rstrip()
+        return "\n    ".join([self.work, first, *map(str, self.details)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Unmeasured:
+    """Takes the place of a row that could not be measured, and says why."""
+
+    work: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.work}\n    NOT MEASURED: {self.reason}"
+
+
+Row = Ratio | Figure | Unmeasured
+
+
+def _verdict(value: float, at_least: float | None, at_most: float | None) -> str:
+    if at_most is not None:
+        return f"target at most {at_most:g}: {_met(value <= at_most)}"
+    if at_least is not None:
+        return f"target at least {at_least:g}: {_met(value >= at_least)}"
+    return ""
 
 
 def _met(met: bool) -> str:
@@ -90,8 +125,8 @@ def on_loop(work: Coroutine[Any, Any, T]) -> T:
     return uvloop.run(work)
 
 
-def main(run: Callable[[int], Sequence[Ratio]]) -> None:
+def main(run: Callable[[int], Iterable[Row]]) -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--rounds", type=int, default=5)
-    for ratio in run(parser.parse_args().rounds):
-        print(ratio, end="\n\n", flush=True)
+    for row in run(parser.parse_args().rounds):
+        print(row, end="\n\n", flush=True)

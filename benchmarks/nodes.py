@@ -11,7 +11,6 @@ import functools
 import importlib.util
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,7 @@ from pathlib import Path
 
 from benchmarks import harness
 from benchmarks.harness import Ratio, Samples
+from benchmarks.servers import free_port
 
 CALLS = 3000
 ROOT = Path(__file__).parents[1]
@@ -27,11 +27,6 @@ SYSTEM_PYTHON = "/usr/bin/python3"
 PEERS = [sys.executable, "-m", "benchmarks.nodes_peers"]
 ROS = [SYSTEM_PYTHON, "-B", "-m", "benchmarks.nodes_ros"]
 TARGETS = {"raw Zenoh": 1.3, "grpc.aio": 1.0}
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Starting a node or a peer's server, each in a process of its own."""
 
+import concurrent.futures
 import contextlib
 import socket
 import subprocess
@@ -23,10 +24,36 @@ def node(manifest: str) -> Iterator[RunningNode]:
 
 
 @contextlib.contextmanager
+def fleet(manifest: str, *names: str, store: bool = False) -> Iterator[list[RunningNode]]:
+    """`dssp run --node` for each name. The node `base` listens on loopback.
+
+    A store lies under the current directory, since the temporary one may be in memory.
+    """
+    with contextlib.ExitStack() as stack:
+        place = {"prefix": ".store-", "dir": "."} if store else {}
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(**place)))
+        path = folder / "benchmark.toml"
+        link = f'nodes.base.listen = ["tcp/127.0.0.1:{free_port()}"]\n'
+        path.write_text(link * ("base" in names) + manifest)
+
+        def start(name: str) -> RunningNode:
+            stored = ["--store", folder / name] * store
+            return stack.enter_context(running(path, "--node", name, *stored))
+
+        with concurrent.futures.ThreadPoolExecutor() as pool:  # a node waits for its partners
+            nodes = list(pool.map(start, names))
+        yield nodes
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
 def peer(name: str) -> Iterator[str]:
     """The URL of one of the servers in `benchmarks.peers`."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     command = [sys.executable, "-m", "benchmarks.peers", name, str(port)]
     with (
         tempfile.TemporaryDirectory() as folder,
