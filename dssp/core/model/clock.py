@@ -5,7 +5,10 @@ import contextlib
 import contextvars
 import time
 from collections.abc import AsyncIterator, Callable
-from typing import Protocol
+from concurrent.futures import Executor
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
 
 #: The time that puts requests and stops in order. It is real time even under a test's clock,
 #: where a stop and the command after it would otherwise happen at the same moment.
@@ -34,6 +37,12 @@ class Clock:
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
+
+    async def run_in_executor(
+        self, executor: Executor | None, function: Callable[..., T], *arguments: Any
+    ) -> T:
+        """Like the event loop's: None is a thread. A test's clock stands still meanwhile."""
+        return await asyncio.get_running_loop().run_in_executor(executor, function, *arguments)
 
     async def every(self, period: float) -> AsyncIterator[float]:
         """Tick without drift, giving the seconds since the last tick. Missed ticks are skipped."""

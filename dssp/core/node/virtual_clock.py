@@ -7,14 +7,17 @@ import dataclasses
 import heapq
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, TypeVar
 
 from ..host.transaction import AUTOCOMMIT, current
 from ..model.clock import Clock, Timer
 
+T = TypeVar("T")
 _START = 1_700_000_000.0
 _FIXED_PASSES = 25
 _MOST_PASSES = 100_000
+_MOST_PASSES_FOR_A_RESULT = 1000
 
 
 @dataclasses.dataclass
@@ -34,6 +37,7 @@ class VirtualClock(Clock):
         self._order = itertools.count()
         self._sleeping_starts = 0
         self._start_sleeps = asyncio.Event()
+        self._jobs: list[asyncio.Future[Any]] = []  # in executors, oldest first
 
     def now(self) -> float:
         return self._now
@@ -61,6 +65,24 @@ class VirtualClock(Clock):
         finally:
             self._sleeping_starts -= starting
             timer.cancel()
+
+    async def run_in_executor(
+        self, executor: Executor | None, function: Callable[..., T], *arguments: Any
+    ) -> T:
+        """Results come in order and on an idle loop, so a run repeats however long each took."""
+        loop = asyncio.get_running_loop()
+        work, job = loop.run_in_executor(executor, function, *arguments), loop.create_future()
+        earlier = self._jobs[:]
+        self._jobs.append(job)
+        try:
+            await asyncio.wait([work, *earlier])
+            for _ in _passes(_MOST_PASSES_FOR_A_RESULT):
+                await asyncio.sleep(0)
+            return work.result()
+        finally:
+            work.cancel()
+            self._jobs.remove(job)
+            job.set_result(None)
 
     @contextlib.contextmanager
     def letting_services_start(self) -> Iterator[None]:
@@ -94,10 +116,22 @@ class VirtualClock(Clock):
             self._now = max(self._now, end)
 
     async def _settle(self) -> None:
-        """Run the loop until no task has anything to do."""
-        # asyncio's own loops show their queue. Any other gets a fixed number of passes.
-        ready = getattr(asyncio.get_running_loop(), "_ready", None)
-        for _ in range(_FIXED_PASSES if ready is None else _MOST_PASSES):
-            await asyncio.sleep(0)
-            if ready is not None and not ready:
+        """Run the loop until no task has anything to do, and no executor."""
+        while True:
+            for _ in _passes(_MOST_PASSES):
+                await asyncio.sleep(0)
+                if self._jobs:
+                    break
+            if not self._jobs:
                 return
+            await asyncio.wait(self._jobs)
+
+
+def _passes(most: int) -> Iterator[None]:
+    """One item for each pass of the loop, until it is idle."""
+    # asyncio's own loops show their queue. Any other gets a fixed number of passes.
+    ready = getattr(asyncio.get_running_loop(), "_ready", None)
+    for _ in range(_FIXED_PASSES if ready is None else most):
+        yield
+        if ready is not None and not ready:
+            return
