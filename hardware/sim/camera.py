@@ -1,17 +1,13 @@
 import io
-import math
 from typing import Annotated
 
 from dssp import Field
 from dssp.contracts import Camera, ImageSize, WebCamState
 
 from .member import Rate, Sensor
+from .outlines import Sight
 from .robot import Part
 
-_SKY, _FLOOR = "#dfe7f2", "#5c6370"
-_WALL_HEIGHT = 0.5
-_FARTHEST = 100.0
-_MOST_RAYS = 320
 _LARGEST = 2048
 
 
@@ -30,34 +26,27 @@ class SimCamera(Sensor, Part, Camera):
         [services.camera]
         use = "sim.camera"
 
-    A frame is drawn only when someone asks for it.
+    A frame is drawn only when someone asks for it, as the world was when it was taken.
     """
 
     state: SimCameraState
+    _sight: Sight
 
     def sample(self) -> None:
         size, usual = self.state.image_size, ImageSize()
+        self._sight = self.chassis.sight(self.state.pose)
         self.report(size.x or usual.x, size.y or usual.y)
 
     async def jpeg(self) -> bytes:
-        from PIL import Image, ImageColor, ImageDraw
+        return await self.clock.run_in_executor(None, _draw, self._sight, self.state)
 
-        state = self.state
-        width, height = state.image_size.x, state.image_size.y
-        focal = width / 2 / math.tan((state.view_angle or SimCameraState().view_angle) / 2)
-        band = math.ceil(width / _MOST_RAYS)
-        columns = range(0, width, band)
-        angles = [math.atan2(width / 2 - column - band / 2, focal) for column in columns]
-        hits = self.chassis.cast(state.pose, angles, _FARTHEST)
-        image = Image.new("RGB", (width, height), _SKY)
-        draw = ImageDraw.Draw(image)
-        draw.rectangle((0, height // 2, width, height), _FLOOR)
-        for column, angle, (distance, color) in zip(columns, angles, hits, strict=True):
-            if color:
-                depth = max(0.01, distance * math.cos(angle))
-                top = (height - min(height, focal * _WALL_HEIGHT / depth)) / 2
-                shade = tuple(int(part / (1 + distance / 8)) for part in ImageColor.getrgb(color))
-                draw.rectangle((column, top, column + band - 1, height - top), shade)
-        encoded = io.BytesIO()
-        image.save(encoded, "JPEG", quality=80)
-        return encoded.getvalue()
+
+def _draw(sight: Sight, state: SimCameraState) -> bytes:
+    from PIL import Image
+
+    from .drawing import draw
+
+    size, encoded = state.image_size, io.BytesIO()
+    pixels = draw(sight, size.x, size.y, state.view_angle or SimCameraState().view_angle)
+    Image.fromarray(pixels).save(encoded, "JPEG", quality=80)
+    return encoded.getvalue()

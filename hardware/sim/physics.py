@@ -10,6 +10,7 @@ from pymunk import Vec2d
 from dssp.contracts import Pose
 
 from .mechanics import SIDES, Link, Shaft
+from .outlines import Outline, Sight
 from .scene import RobotState, WorldState
 
 _ROOM_COLOR = "#b8bfcc"
@@ -85,17 +86,27 @@ class Chassis:
         self.body.position, self.body.angle = (x, y), yaw
         self.arena.space.reindex_shapes_for_body(self.body)
 
-    def cast(self, mount: Pose, angles: Iterable[float], reach: float) -> list[tuple[float, str]]:
-        """The distance and color of what each ray meets, from a sensor at `mount`."""
+    def cast(self, mount: Pose, angles: Iterable[float], reach: float) -> list[float]:
+        """How far each ray gets from a sensor at `mount`, or infinity. For many, see `rays.py`."""
         origin = x, y = self.body.local_to_world((mount.position.x, mount.position.y))
         heading, own = self.body.angle + mount.yaw, self.shape.filter
-        first_hit, colors = self.arena.space.segment_query_first, self.arena.colors
+        first_hit = self.arena.space.segment_query_first
         found = []
         for angle in angles:
             end = x + reach * math.cos(heading + angle), y + reach * math.sin(heading + angle)
             hit = first_hit(origin, end, 0, own)
-            found.append((hit.alpha * reach, colors[hit.shape]) if hit else (math.inf, ""))
+            found.append(hit.alpha * reach if hit else math.inf)
         return found
+
+    def sight(self, mount: Pose) -> Sight:
+        """What a sensor at `mount` has around it now."""
+        arena = self.arena
+        origin = self.body.local_to_world((mount.position.x, mount.position.y))
+        movable = [_outline(rod, _LINK_COLOR) for rod in arena.rods.values()]
+        movable += [
+            _outline(r.shape, r.build.color) for r in arena.robots.values() if r is not self
+        ]
+        return Sight(complex(*origin), self.body.angle + mount.yaw, arena.fixed, movable)
 
     def contacts(self) -> list[float]:
         """The directions, from straight ahead, in which the robot touches something."""
@@ -141,7 +152,7 @@ class Arena:
     def __init__(self, scene: WorldState) -> None:
         self.space = pymunk.Space()
         self.space.collision_slop = 0.001  # the default, 0.1, is meant for pixels
-        self.colors: dict[pymunk.Shape, str] = {}
+        self.fixed: list[Outline] = []  # the walls and posts, which never change
         self.robots: dict[str, Chassis] = {}
         self.free_shafts: dict[str, Shaft] = {}
         self.links: dict[str, Link] = {}
@@ -172,14 +183,12 @@ class Arena:
             robot = self.robots[name] = Chassis(self, name, build, next(self._groups))
             self.space.add(robot.body, robot.shape)
         robot.rebuild(build)
-        self.colors[robot.shape] = build.color
         robot.place(x, y, build.yaw)
         return robot
 
     def remove_robot(self, name: str) -> None:
         robot = self.robots.pop(name)
         self.space.remove(robot.body, robot.shape)
-        del self.colors[robot.shape]
 
     def is_free(self, x: float, y: float, radius: float, robot: Chassis | None) -> bool:
         inside = abs(x) < self._corner[0] and abs(y) < self._corner[1]
@@ -206,13 +215,12 @@ class Arena:
         """Put a solid rod where each link now is."""
         for rod in self.rods.values():
             self.space.remove(rod)
-            del self.colors[rod]
         self.rods = {}
         for name, link in self.links.items():
             start, angle = self._root_of(link, {name})
             end = start + Vec2d(link.length, 0).rotated(angle + link.angle)
             self.rods[name] = pymunk.Segment(self.space.static_body, start, end, _THICKNESS)
-            self._add_fixed(self.rods[name], _LINK_COLOR)
+            self._add_solid(self.rods[name])
 
     def _root_of(self, link: Link, seen: set[str]) -> tuple[Vec2d, float]:
         if link.parent not in self.links or link.parent in seen:
@@ -253,7 +261,18 @@ class Arena:
         for start, end in itertools.pairwise(points):
             self._add_fixed(pymunk.Segment(self.space.static_body, start, end, _THICKNESS), color)
 
-    def _add_fixed(self, shape: pymunk.Shape, color: str) -> None:
+    def _add_fixed(self, shape: pymunk.Circle | pymunk.Segment, color: str) -> None:
+        self._add_solid(shape)
+        self.fixed.append(_outline(shape, color))
+
+    def _add_solid(self, shape: pymunk.Shape) -> None:
         shape.friction = 1.0
         self.space.add(shape)
-        self.colors[shape] = color
+
+
+def _outline(shape: pymunk.Circle | pymunk.Segment, color: str) -> Outline:
+    if isinstance(shape, pymunk.Segment):  # all are on the static body, which is at 0, 0
+        return Outline(complex(*shape.a), complex(*shape.b), shape.radius, color)
+    assert shape.body is not None
+    centre = complex(*shape.body.local_to_world(shape.offset))
+    return Outline(centre, centre, shape.radius, color)

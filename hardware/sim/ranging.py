@@ -1,7 +1,8 @@
 """The sensors that measure distance by casting rays."""
 
+import importlib
 import math
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from dssp import Field
 from dssp.contracts import (
@@ -17,14 +18,19 @@ from dssp.contracts import (
 from .member import Noise, Rate, Sensor
 from .robot import Part
 
+if TYPE_CHECKING:
+    from .rays import Scanner
+
 _FARTHEST = 1e4
+# A laser with no more rays than this does without numpy, whose import would slow the node's start.
+_FEW_RAYS = 180
 
 
 class _Ranger(Sensor, Part):
     def distances(self, pose: Pose, angles: list[float], reach: float) -> list[float]:
         """How far each ray gets, with noise. Infinity stays infinity."""
         hits, deviation = self.chassis.cast(pose, angles, min(reach, _FARTHEST)), self.state.noise
-        return [max(0.0, distance + self.noise(deviation)) for distance, _ in hits]
+        return [max(0.0, distance + self.noise(deviation)) for distance in hits]
 
 
 class SimSonarState(SonarState):
@@ -89,6 +95,12 @@ class SimLaser(_Ranger, LaserScanner):
     """
 
     state: SimLaserState
+    _scanner: "Scanner | None" = None
+
+    async def on_start(self) -> None:
+        if self.state.rays > _FEW_RAYS:
+            await self.clock.run_in_executor(None, importlib.import_module, f"{__package__}.rays")
+        await super().on_start()
 
     def join(self) -> None:
         self.chassis.scanners.add(self.name)
@@ -97,12 +109,24 @@ class SimLaser(_Ranger, LaserScanner):
         self.chassis.scanners.discard(self.name)
 
     def sample(self) -> None:
+        self.change(ranges=self._all_at_once() if self.state.rays > _FEW_RAYS else self._in_turn())
+
+    def _angles(self) -> list[float]:
         state = self.state
-        angles = [state.angle_min + ray * state.angle_increment for ray in range(state.rays)]
-        distances = self.distances(state.pose, angles, state.range_max)
-        self.change(
-            ranges=tuple(
-                round(distance, 3) if state.range_min <= distance <= state.range_max else math.inf
-                for distance in distances
-            )
+        return [state.angle_min + ray * state.angle_increment for ray in range(state.rays)]
+
+    def _in_turn(self) -> tuple[float, ...]:
+        state = self.state
+        return tuple(
+            round(distance, 3) if state.range_min <= distance <= state.range_max else math.inf
+            for distance in self.distances(state.pose, self._angles(), state.range_max)
         )
+
+    def _all_at_once(self) -> tuple[float, ...]:
+        state = self.state
+        if self._scanner is None:
+            from .rays import Scanner
+
+            self._scanner = Scanner(self._angles(), seed=self.random.getrandbits(64))
+        sight = self.chassis.sight(state.pose)
+        return self._scanner.scan(sight, state.range_min, state.range_max, state.noise)
