@@ -9,6 +9,8 @@ NAMES = (
     "rates",
     "send",
     "nodes",
+    "sensors",
+    "scaling",
     "large",
     "streams",
     "control",

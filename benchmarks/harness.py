@@ -7,7 +7,7 @@ import argparse
 import asyncio
 import dataclasses
 import statistics
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Coroutine, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -125,8 +125,15 @@ def on_loop(work: Coroutine[Any, Any, T]) -> T:
     return uvloop.run(work)
 
 
-def main(run: Callable[[int], Iterable[Row]]) -> None:
+def main(run: Callable[..., Iterable[Row]], parts: Collection[str] = ()) -> None:
+    """If any of the `parts` are named on the command line, `run` gets them too."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--rounds", type=int, default=5)
-    for row in run(parser.parse_args().rounds):
+    if parts:
+        parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    arguments = parser.parse_args()
+    chosen = getattr(arguments, "parts", [])
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part {', '.join(sorted(unknown))}; choose from {', '.join(parts)}")
+    for row in run(arguments.rounds, chosen) if chosen else run(arguments.rounds):
         print(row, end="\n\n", flush=True)

@@ -28,13 +28,14 @@ async def serve_until_told():
     await asyncio.to_thread(sys.stdin.read)
 
 
-def zenoh_session(listen=(), connect=()):
+def zenoh_session(listen=(), connect=(), shared_memory=True):
     import zenoh
 
     settings = {
         "listen": {"endpoints": listen},
         "connect": {"endpoints": connect},
         "scouting": {"multicast": {"enabled": False}, "gossip": {"enabled": False}},
+        "transport": {"shared_memory": {"enabled": shared_memory}},
     }
     return zenoh.open(zenoh.Config.from_json5(json.dumps(settings)))
 
