@@ -177,6 +177,10 @@ class Form:
         return self.response.write(self.to_response(reply))
 
     @functools.cached_property
+    def response_action(self) -> str:
+        return self.operation.verb.response_action
+
+    @functools.cached_property
     def _default_response(self) -> str:
         return f"<{self.response.name} xmlns={quote(self.response.namespace)}/>"
 

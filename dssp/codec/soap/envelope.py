@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Mapping
 
+import msgspec
 from lxml import etree
 
 from ...core.model.faults import Fault
@@ -38,7 +39,7 @@ RUNTIME_HEADERS = {
     "Resync": bool,
 }
 _KNOWN_HEADERS = {WSA: _ADDRESSING, WSA_2004: _ADDRESSING, RUNTIME: RUNTIME_HEADERS}
-_UNDERSTOOD = {
+_UNDERSTOOD: dict[object, tuple[str, str]] = {
     f"{{{namespace}}}{name}": (namespace, name)
     for namespace, names in _KNOWN_HEADERS.items()
     for name in names
@@ -75,11 +76,10 @@ class Destination:
     parameters: str = ""
 
 
-@dataclasses.dataclass(slots=True)
-class Envelope:
+class Envelope(msgspec.Struct):
     """A received message. `read` fills it step by step, so that a fault can be addressed too."""
 
-    headers: dict[str, str] = dataclasses.field(default_factory=dict)
+    headers: dict[str, str] = {}
     addressing: str = WSA
     reply_to: Destination | None = None  # None for the HTTP response
     fault_to: Destination | None = None
@@ -107,24 +107,24 @@ class Envelope:
         return contents[0]
 
     def _read_header(self, header: Element) -> None:
-        refused, repeated = [], None
+        headers, refused, repeated = self.headers, [], None
         for block in header[:]:
             marked = block.keys()
             if marked and block.get(_ROLE) not in _OUR_ROLES:
                 continue
-            if (known := _UNDERSTOOD.get(str(block.tag))) is None:
+            if (known := _UNDERSTOOD.get(block.tag)) is None:
                 if marked and _mandatory(block):
                     refused.append(str(block.tag))
                 continue
             namespace, name = known
-            if name in self.headers and name != "RelatesTo":
+            if name in headers and name != "RelatesTo":
                 repeated = name
-            self.headers[name] = (block.text or "").strip()
+            headers[name] = (block.text or "").strip()
             if namespace != RUNTIME:
                 self.addressing = namespace
             if name == "ReplyTo":
                 self.reply_to = _destination(block, namespace)
-                if "FaultTo" not in self.headers:
+                if "FaultTo" not in headers:
                     self.fault_to = self.reply_to
             elif name == "FaultTo":
                 self.fault_to = _destination(block, namespace)

@@ -78,7 +78,8 @@ def parse(data: bytes, *, max_depth: int = 100, content_type: str = "") -> Eleme
         raise XmlError(_explain(error, data), error.lineno) from None
     if root.getroottree().docinfo.internalDTD is not None:
         raise XmlError(_NO_DOCTYPE, 1)
-    if data.count(b"<") > max_depth and (too_deep := _below(max_depth)(root)):
+    could_be_deep = len(data) > len("<a></a>") * max_depth and data.count(b"<") > max_depth
+    if could_be_deep and (too_deep := _below(max_depth)(root)):
         raise TooDeep(max_depth, too_deep[0].sourceline)
     return root
 

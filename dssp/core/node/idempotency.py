@@ -1,10 +1,11 @@
 """Recent replies, kept so that a repeated request is applied once."""
 
 import asyncio
-import dataclasses
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from typing import Any
+
+import msgspec
 
 from ..model.faults import Fault, InsufficientResources, InvalidValue, Refused, Unreachable
 from ..model.plain import weight
@@ -14,10 +15,10 @@ _MOST_BYTES = 32 * 2**20
 _LONGEST_KEY = 200
 
 
-@dataclasses.dataclass(slots=True)
-class _Outcome:
+class _Outcome(msgspec.Struct):
     request: Any
-    running: asyncio.Event | None
+    running: bool = True
+    ended: asyncio.Event | None = None  # made by the first repeat that has to wait
     reply: Any = None
     problem: dict[str, Any] | None = None
     size: int = 0
@@ -40,14 +41,14 @@ class IdempotencyCache:
         while (known := self._kept.get(key)) is not None:
             if known.request != request:
                 raise Refused(f"the key {key[1]!a} was already used for another request")
-            if known.running is not None:
-                await known.running.wait()
+            if known.running:
+                known.ended = known.ended or asyncio.Event()
+                await known.ended.wait()
             elif known.problem is not None:
                 raise Fault.from_json(known.problem)
             else:
                 return known.reply
-        running = asyncio.Event()
-        outcome = self._kept[key] = _Outcome(request, running)
+        outcome = self._kept[key] = _Outcome(request)
         try:
             outcome.reply = await work()
             self._keep(outcome)
@@ -58,16 +59,20 @@ class IdempotencyCache:
                 self._keep(outcome)
             raise
         finally:
-            if outcome.running is not None:
+            if outcome.running:
                 self._kept.pop(key, None)
-            running.set()
+            if outcome.ended is not None:
+                outcome.ended.set()
         return outcome.reply
 
     def _keep(self, outcome: _Outcome) -> None:
-        outcome.running, outcome.size = None, weight(outcome.problem or outcome.reply)
-        self._bytes += outcome.size
-        while self._kept and (len(self._kept) > _MOST_REPLIES or self._bytes > _MOST_BYTES):
-            if next(iter(self._kept.values())).running is not None:
-                self._kept.move_to_end(next(iter(self._kept)))
+        kept, outcome.running = self._kept, False
+        if (answer := outcome.problem or outcome.reply) is not None:
+            outcome.size = weight(answer)
+            self._bytes += outcome.size
+        while len(kept) > _MOST_REPLIES or self._bytes > _MOST_BYTES:
+            key, oldest = kept.popitem(last=False)
+            if oldest.running:
+                kept[key] = oldest
                 return
-            self._bytes -= self._kept.popitem(last=False)[1].size
+            self._bytes -= oldest.size

@@ -154,7 +154,7 @@ class SoapServer:
             body, blocks = form.write_response(_typed(form, reply, host)), ""
         if verb.name in _NAMES_SERVICES or name == DIRECTORY:
             body = relocate(body.encode(), node.url, base_url).decode()
-        return request.answer(verb.response_action, body, request.reply_to, blocks)
+        return request.answer(form.response_action, body, request.reply_to, blocks)
 
     async def _any_call(self, name: str, element: Element, request: Envelope, call: Call) -> bytes:
         if element.tag != f"{{{ANY_CALL.namespace}}}{ANY_CALL.name}":
