@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Mapping
 
+from dssp.core.model.aside import without_full_collections
 from dssp.core.model.faults import Fault
 from dssp.core.node.node import Node
 from dssp.core.service.registry import installed
 from dssp.core.service.spec import Spec
-from dssp.manifest.gc_pause import without_full_collections
 from dssp.manifest.keys import MAIN_NODE
 from dssp.manifest.plan import Plan
 from dssp.manifest.problems import listing

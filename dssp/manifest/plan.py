@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dssp.core.model.aside import without_full_collections
 from dssp.core.model.faults import InvalidValue
 from dssp.core.service.contract import ServiceType
 from dssp.core.service.service import Service
@@ -14,7 +15,6 @@ from dssp.manifest.catalogue import Catalogue, is_contract
 from dssp.manifest.compose import Composition, Manifests
 from dssp.manifest.environment import as_written
 from dssp.manifest.file_watch import FileWatch
-from dssp.manifest.gc_pause import without_full_collections
 from dssp.manifest.initial import Initial, Override, StateReader, parse_overrides
 from dssp.manifest.keys import MAIN_NODE, FleetSettings, NodeSettings
 from dssp.manifest.model import Entry, Target, is_url

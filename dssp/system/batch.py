@@ -7,18 +7,20 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 from ..core.host.stamping import passed_on
+from ..core.model.aside import aside
 from ..core.model.call import Call
 from ..core.model.faults import Fault, InvalidValue, TooLarge, standard_class
 from ..core.model.generic import Named
 from ..core.model.messages import Submit
 from ..core.model.plain import plain, weight
+from ..core.model.sizes import is_large
 from ..core.model.state import Field, State
 from ..core.node.atomic_batch import AtomicBatch
 from ..core.node.node import NodeService
 from ..core.service.service import on
 
 MOST_REQUESTS = 50
-_LONGEST_STRETCH = 0.05  # seconds, before it yields to the loop
+_LONGEST_STRETCH = 0.02  # seconds, before it yields to the loop
 
 
 class BatchRequest(State):
@@ -65,6 +67,9 @@ class _Pace:
             for _ in range(10):  # enough passes of the loop for a stop to come in and act
                 await asyncio.sleep(0)
             self._since = time.monotonic()
+        return await aside(self._counted, reply) if is_large(reply) else self._counted(reply)
+
+    def _counted(self, reply: Any) -> BatchResult:
         self._bytes += (size := 0 if reply is None else weight(reply))
         if size and self._bytes > self._most:
             problem = f"the replies would pass {self._most} bytes (limit state_bytes)"
@@ -119,7 +124,7 @@ async def _send_atomically(atomic: AtomicBatch, batch: Apply, pace: _Pace) -> li
 
     for index, request in enumerate(batch.requests):
         with attempt(index):
-            steps[index] = atomic.check(request.service, Named(request.message, request.body))
+            steps[index] = await atomic.check(request.service, Named(request.message, request.body))
     async with atomic.open():
         for index, step in steps.items():
             with attempt(index):

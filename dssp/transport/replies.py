@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from ..core.events.feed import Mirror
+from ..core.events.mirror import Mirror
 from ..core.model.clock import Clock
 from ..core.model.generic import Get, Named, Request
 from ..core.model.shapes import JSON

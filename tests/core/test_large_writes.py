@@ -7,6 +7,7 @@ import pytest
 import dssp
 from dssp.core.changes import edits
 from dssp.core.changes.draft import Draft
+from dssp.core.changes.following import follow
 from dssp.core.model import shapes
 from dssp.core.model.call import Call
 from dssp.core.model.derive import record_of
@@ -69,7 +70,7 @@ async def test_changing_every_entry_copies_the_list_once_here_and_in_a_mirror(be
         "UpdateMatching", {"path": "/parts", "where": {}, "value": {"mass": 1}}
     )
     mirror = Draft(record_of(RackState), before)
-    mirror.follow((await anext(events)).patch)
+    follow(mirror, (await anext(events)).patch)
     assert mirror.state == await bench["rack"].get() != before
     assert len(rebuilt) == 2 * (300 + 1)  # each entry, and the state that holds the list
 

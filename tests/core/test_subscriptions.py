@@ -1,7 +1,7 @@
 import pytest
 
 import dssp
-from dssp.core.events.feed import Mirror
+from dssp.core.events.mirror import Mirror
 from dssp.core.events.subscription import Subscription
 from dssp.core.model.clock import Clock
 from dssp.core.model.generic import WatchOptions

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+from ...core.changes.edits import json_patch
 from ...core.events.event import Event
 from ...core.model.generic import Patch
 from ...core.model.messages import Notice
@@ -62,7 +63,7 @@ def _body(event: Event[Any], kind: ServiceType, content: Content) -> str:
     if content == "request" and event.message == "Update":
         return write_fields(root, event.state, body)
     if content == "patch" or not isinstance(body, State):
-        body = Patch(operations=[op.document() for op in event.ops])
+        body = Patch(operations=json_patch(event.ops))
     cls: type = type(body)
     return root_of(cls, root.contract).write(body)
 

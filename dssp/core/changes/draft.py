@@ -1,17 +1,26 @@
 """A state being edited, with the operations that led to it."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
 
+from ..model.arrays import Array
 from ..model.faults import DuplicateEntry, Fault, InvalidValue, UnknownEntry
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES
-from ..model.pointer import Path, format_pointer, parse_pointer
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
+from ..model.plain import weight
+from ..model.pointer import Path, format_pointer
 from ..model.scalars import Shape
-from ..model.shapes import Collection, Items, Json, Nullable, Record, required
+from ..model.shapes import Collection, Fixed, Items, Json, Nullable, Record, required, shapes_in
 from ..model.state import State
-from .edits import Op, addition, apply_all, diff, list_index, replaced, resolve, same, shape_at
+from .diff import addition, diff
+from .edits import Op, apply_all, list_index, replaced, resolve, same, shape_at
+
+#: A change of more steps is cheaper to hold, send and store as the container that they are in.
+MOST_OPS = 10_000
+#: The types whose values all count as one size.
+SMALL = frozenset({float, int, bool, type(None)})
 
 
 class Draft(msgspec.Struct, eq=False):
@@ -22,11 +31,14 @@ class Draft(msgspec.Struct, eq=False):
     ops: list[Op] = []
     # If not None, the collections whose unique keys are left to `check_keys`.
     unchecked: dict[Path, Collection] | None = None
+    # By how many bytes the first `measured` operations make the state's JSON grow.
+    measured: int = 0
+    growth: int = 0
 
     def take(self, ops: Sequence[Op]) -> None:
         state = apply_all(self.state, ops)
         due: dict[Path, Collection] = {}
-        for op in ops:
+        for op in ops if _has_keys(self.shape) else ():
             for path, collection, may_shift in _rekeyed(self.shape, op) if op.path[1:] else ():
                 (due if may_shift or self.unchecked is None else self.unchecked)[path] = collection
         if due:
@@ -36,8 +48,26 @@ class Draft(msgspec.Struct, eq=False):
 
     def extend(self, later: "Draft") -> None:
         """Take over a draft that was made from this one's state."""
+        if self.measured == len(self.ops):
+            self.measured, self.growth = self.measured + later.measured, self.growth + later.growth
         self.state = later.state
         self.ops += later.ops
+
+    def moved_to(self, state: Any) -> "Draft":
+        """The same operations on a later state, with which they have no `conflict`."""
+        moved = Draft(self.shape, state, measured=self.measured, growth=self.growth)
+        moved.take(self.ops)
+        return moved
+
+    def measure(self) -> int:
+        """By how many bytes it makes the state grow, as `weight` counts them."""
+        for kind, path, value, old in self.ops[self.measured :]:
+            if type(value) not in SMALL or type(old) not in SMALL:
+                self.growth += (kind != "remove" and weight(value) + len(path[-1])) - (
+                    kind != "add" and weight(old) + len(path[-1])
+                )
+        self.measured = len(self.ops)
+        return self.growth
 
     def defer_key_checks(self) -> None:
         self.unchecked = {}
@@ -56,11 +86,27 @@ class Draft(msgspec.Struct, eq=False):
             flat = flat and not shape.has_parts
         if not flat:
             self.take(ops)
+            self.compact(since=len(self.ops) - len(ops), base=state)
         elif ops:  # the commonest change by far
             changes = {}
             for op in ops:
                 changes[op.path[0]] = op.value
             self.state = replaced(state, changes, ())
+            self.ops += ops
+
+    def compact(self, since: int, base: Any) -> None:
+        """If the operations from the state `base` on are too many, make them one for each field."""
+        if len(self.ops) - since <= MOST_OPS:
+            return
+        by_field: dict[str, list[Op]] = {}
+        for op in self.ops[since:]:
+            by_field.setdefault(op.path[0], []).append(op)
+        del self.ops[since:]
+        for ops in by_field.values():
+            if len(ops) > MOST_OPS // len(by_field):
+                places = [op.path[:-1] if op.kind in ("add", "remove") else op.path for op in ops]
+                path = _common_start(min(places), max(places))
+                ops = [Op("replace", path, resolve(self.state, path), resolve(base, path))]
             self.ops += ops
 
     def get(self, path: Path) -> Any:
@@ -83,7 +129,8 @@ class Draft(msgspec.Struct, eq=False):
         if not path:
             return self.update(path, value)
         parent, key = self._parent(path), path[-1]
-        if isinstance(parent, SEQUENCES):
+        if _is_list(parent):
+            self.check_length_is_free(path)
             index = len(parent) if key == "-" else list_index(key)
             if index is None or index > len(parent):
                 problem = f'the list has {len(parent)} entries; use 0 to {len(parent)}, or "-"'
@@ -99,7 +146,7 @@ class Draft(msgspec.Struct, eq=False):
         """Add what is not there yet."""
         parent, old = self._parent(path), resolve(self.state, path)
         vacant = old is MISSING or (old is None and isinstance(parent, State))
-        if not vacant and not (path and isinstance(parent, SEQUENCES)):
+        if not vacant and not (path and _is_list(parent)):
             raise DuplicateEntry("this entry already exists", path=format_pointer(path))
         self.add(path, value)
 
@@ -109,6 +156,7 @@ class Draft(msgspec.Struct, eq=False):
     def remove(self, path: Path) -> None:
         old = self.get(path)
         if not isinstance(self._parent(path), State):
+            self.check_length_is_free(path)
             self.take([Op("remove", path, MISSING, old)])
         elif not isinstance(shape_at(self.shape, path), Nullable | Json):
             raise InvalidValue("this field cannot be removed", path=format_pointer(path))
@@ -117,11 +165,19 @@ class Draft(msgspec.Struct, eq=False):
         else:
             self.update(path, None)
 
+    def check_length_is_free(self, path: Path) -> None:
+        """Raise if the entry at a path is in a tuple or an array whose length is declared."""
+        shape = required(shape_at(self.shape, path[:-1]) or self.shape)
+        is_set = isinstance(shape, Array) and shape.lengths and shape.lengths[0] is not None
+        if is_set or isinstance(shape, Fixed):
+            problem = "its length is fixed: replace an entry, or all of it"
+            raise InvalidValue(problem, path=format_pointer(path[:-1]))
+
     def _parent(self, path: Path) -> Any:
         """The container that a path ends in."""
         value, shape = self.state, self.shape
         for depth, key in enumerate(path):
-            if not isinstance(value, (*MAPPINGS, *SEQUENCES, State)):
+            if not isinstance(value, (*MAPPINGS, *SEQUENCES, State)) and not is_array(value):
                 found = "there is no such entry" if value is MISSING else "this has no entries"
                 raise UnknownEntry(found, path=format_pointer(path[:depth]))
             if isinstance(record := required(shape), Record):
@@ -134,40 +190,34 @@ class Draft(msgspec.Struct, eq=False):
                 value, shape = resolve(value, (key,)), shape.child(key) or shape
         return value
 
-    def follow(self, patch: Sequence[Mapping[str, Any]]) -> None:
-        """Apply another node's patch, leaving out fields that our type does not have."""
-        # Replacements of one depth cannot overlap, so they go together: one copy, and one check.
-        run: dict[Path, Op] = {}
-        self.defer_key_checks()  # for good: the other node has made them
-        for step in patch:
-            path = parse_pointer(step["path"])
-            if (shape := shape_at(self.shape, path)) is None:
-                continue
-            replaces = step["op"] not in ("add", "remove")
-            if run and (not replaces or path in run or len(path) != len(next(iter(run)))):
-                self.take(list(run.values()))
-                run = {}
-            if replaces:
-                run[path] = Op("replace", path, shape.load(step["value"], True), self.get(path))
-            elif step["op"] == "add":
-                self.add(path, shape.load(step["value"], True))
-            else:
-                self.remove(path)
-        self.take(list(run.values()))
-
     def conflict(self, base: Any, latest: Any) -> Path | None:
         """A place that this draft wrote, and that has changed between `base` and `latest`."""
         for op in self.ops:
             path = op.path
+            if path and resolve(base, path[:1]) is resolve(latest, path[:1]):
+                continue
             # Indices shift, so a list counts as one value.
             for depth in range(1, len(path)):
-                is_gone = resolve(latest, path[:depth]) in (MISSING, None)
-                if is_gone or isinstance(resolve(base, path[:depth]), SEQUENCES):
+                now = resolve(latest, path[:depth])
+                if now is MISSING or now is None or _is_list(resolve(base, path[:depth])):
                     path = path[:depth]
                     break
             if not same(resolve(base, path), resolve(latest, path)):
                 return path
         return None
+
+
+def _common_start(a: Path, b: Path) -> Path:
+    return next((a[:n] for n, key in enumerate(a) if key != b[n]), a)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, SEQUENCES) or is_array(value)
+
+
+@functools.cache
+def _has_keys(shape: Shape) -> bool:
+    return any(isinstance(each, Collection) and each.keys for each in shapes_in(shape))
 
 
 def _rekeyed(shape: Shape, op: Op) -> Iterator[tuple[Path, Collection, bool]]:

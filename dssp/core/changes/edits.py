@@ -1,44 +1,75 @@
-"""Paths into an immutable state, and operations on it: finding, applying and undoing them."""
+"""Paths into an immutable state, and operations on it: applying and undoing them."""
 
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from ..model.faults import Fault, InvalidValue, UnknownEntry
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, FrozenMap
+from ..model.arrays import adopt
+from ..model.faults import InvalidValue, UnknownEntry
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, FrozenMap, is_array
 from ..model.plain import plain
 from ..model.pointer import Path, format_pointer, parse_pointer
 from ..model.scalars import Shape
-from ..model.shapes import JSON, Collection, Entries, Items, Json, Record, checked_key, required
 from ..model.state import State
+from .array_edits import Cells, Rows, rows_of, with_edit
 
 _INDEX = re.compile(r"0|[1-9][0-9]{0,17}")
-_MOST_ITEM_OPS = 8  # past this, a list of scalars is cheaper to send whole
+_CONTAINERS: Any = (State, *MAPPINGS, *SEQUENCES)
+_INVERSES = {"add": "remove", "remove": "add", "replace": "replace", "edit": "edit"}
 
 
 class Op(NamedTuple):
-    """One step of a change. `value` and `old` are typed, or MISSING where there is none."""
+    """One step of a change. `value` and `old` are typed, or MISSING where there is none.
 
-    kind: str  # "add", "replace" or "remove", as in JSON Patch
+    An "edit" stands for any number of steps inside the array at its path. Its `value` is a `Cells`
+    or a `Rows`, and `old` is the one that undoes it. `expanded` gives the steps themselves.
+    """
+
+    kind: str  # "add", "replace" or "remove", as in JSON Patch; or "edit"
     path: Path
     value: Any
     old: Any
 
     def inverse(self) -> "Op":
-        kind = {"add": "remove", "remove": "add"}.get(self.kind, "replace")
-        return Op(kind, self.path, self.old, self.value)
+        return Op(_INVERSES[self.kind], self.path, self.old, self.value)
 
     def document(self) -> dict[str, Any]:
+        """As in JSON Patch. An edit has a form of its own, which only binary frames carry."""
+        if self.kind == "edit":
+            name = "cells" if isinstance(self.value, Cells) else "rows"
+            return {"op": name, "path": format_pointer(self.path), **self.value._asdict()}
         if self.kind == "remove":
             return {"op": "remove", "path": format_pointer(self.path)}
         return {"op": self.kind, "path": format_pointer(self.path), "value": self.value}
 
 
-_op = tuple.__new__  # a NamedTuple's own constructor is written in Python
+def expanded(ops: Sequence[Op]) -> Sequence[Op]:
+    """The same change with JSON Patch's own operations only."""
+    if not any(op.kind == "edit" for op in ops):
+        return ops
+    return [step for op in ops for step in (_steps(op) if op.kind == "edit" else (op,))]
+
+
+def _steps(op: Op) -> Iterator[Op]:
+    edit, undo = op.value, op.old
+    if isinstance(edit, Cells):
+        cells = zip(edit.index.tolist(), rows_of(edit.values), rows_of(undo.values), strict=True)
+        for index, value, old in cells:
+            yield Op("replace", (*op.path, *map(str, index)), value, old)
+        return
+    for index, old in reversed(list(enumerate(rows_of(undo.rows), edit.start))):
+        yield Op("remove", (*op.path, str(index)), MISSING, old)
+    for index, value in enumerate(rows_of(edit.rows), edit.start):
+        yield Op("add", (*op.path, str(index)), value, MISSING)
+
+
+def json_patch(ops: Sequence[Op]) -> list[dict[str, Any]]:
+    """A change as a JSON Patch, with its values still typed."""
+    return [op.document() for op in expanded(ops)]
 
 
 def list_index(key: str) -> int | None:
@@ -55,6 +86,8 @@ def resolve(value: Any, path: Path) -> Any:
         elif isinstance(value, SEQUENCES):
             index = list_index(key)
             value = value[index] if index is not None and index < len(value) else MISSING
+        elif is_array(value) and (index := list_index(key)) is not None and index < len(value):
+            value = value[index] if value.ndim > 1 else value.item(index)
         else:
             return MISSING
     return value
@@ -80,7 +113,9 @@ def apply(root: Any, op: Op, depth: int = 0) -> Any:
     path = op.path
     if not path:
         return op.value
-    key, last = path[depth], depth + 1 == len(path)
+    if not isinstance(root, _CONTAINERS):
+        return _edit_array(root, [op], depth)
+    key, last = path[depth], depth + 1 == len(path) and op.kind != "edit"
     if isinstance(root, State):
         value = op.value if last else apply(getattr(root, key), op, depth + 1)
         return replaced(root, {key: value}, path)
@@ -103,6 +138,8 @@ def apply_all(root: Any, ops: Sequence[Op], depth: int = 0) -> Any:
             return apply_all(ops[last].value, ops[last + 1 :])
     if not ops:
         return root
+    if not isinstance(root, _CONTAINERS):
+        return _edit_array(root, ops, depth)
     if isinstance(root, State):
         fields = {name: getattr(root, name) for name in {op.path[depth] for op in ops}}
         _edit_entries(fields, ops, depth)
@@ -133,7 +170,9 @@ def undo_all(root: Any, ops: Sequence[Op]) -> Any:
 
 def _runs(ops: Sequence[Op], depth: int) -> Iterator[tuple[str | None, list[Op]]]:
     """Neighbours that reach into one entry, with its key; or that set entries, with None."""
-    grouped = itertools.groupby(ops, lambda op: op.path[depth] if op.path[depth + 1 :] else None)
+    grouped = itertools.groupby(
+        ops, lambda op: op.path[depth] if len(op.path) > depth + 1 or op.kind == "edit" else None
+    )
     return ((key, list(run)) for key, run in grouped)
 
 
@@ -165,103 +204,42 @@ def _edit_list(items: list[Any], op: Op) -> None:
         items[index] = op.value
 
 
+def _edit_array(array: Any, ops: Sequence[Op], depth: int) -> Any:
+    array = array.copy()
+    for op in ops:
+        index = tuple(map(int, op.path[depth:]))
+        if op.kind == "edit" and not index:
+            array = with_edit(array, op.value)
+        elif op.kind == "edit" and isinstance(op.value, Cells):
+            with_edit(array[index], op.value)
+        elif op.kind == "replace":
+            array[index] = _fitting(array, len(index), op)
+        elif op.kind == "edit" or len(index) > 1:
+            problem = "the rows of an array all have one length, so one cannot change alone"
+            raise InvalidValue(problem, path=format_pointer(op.path))
+        elif op.kind == "remove":
+            array = with_edit(array, Rows(index[0], 1, array[:0]))
+        else:
+            array = with_edit(array, Rows(index[0], 0, _fitting(array, 1, op)[None]))
+    return adopt(array)
+
+
+def _fitting(array: Any, axes: int, op: Op) -> Any:
+    """An operation's value, which numpy would otherwise repeat to fill its place."""
+    import numpy as np
+
+    with np.errstate(over="ignore"):
+        value = np.asarray(op.value, array.dtype)
+    if value.shape != array.shape[axes:] and (len(array) or array.ndim > 1):
+        wanted = f"the shape {array.shape[axes:]}" if axes < array.ndim else "a number"
+        raise InvalidValue(f"expected {wanted}", path=format_pointer(op.path))
+    return value
+
+
 def same(a: Any, b: Any) -> bool:
     """Whether two values need no operation between them. Containers must be the same object."""
     if a is b:
         return True
-    if type(a) is not type(b) or isinstance(a, (*MAPPINGS, *SEQUENCES, State)):
+    if type(a) is not type(b) or isinstance(a, _CONTAINERS) or is_array(a):
         return False
     return bool(a == b or (a != a and b != b))
-
-
-def diff(shape: Shape, old: Any, new: Any, path: Path, ops: list[Op]) -> None:
-    """Add the operations that turn `old` into `new`, checking only what differs.
-
-    Parts that the two share are skipped unread, so the cost follows the change.
-    """
-    if old is new:
-        return
-    if not shape.has_parts:
-        try:
-            new = shape.load(new)
-        except Fault as fault:
-            raise fault.within(*path) from None
-        if old != new and (old == old or new == new):  # NaN is the same as NaN
-            ops.append(_op(Op, ("replace", path, new, old)))
-        return
-    inner = required(shape)
-    if isinstance(inner, Record) and old is not None and new is not None:
-        if type(new) is not inner.cls:
-            new = _load(shape, new, path)
-        for name, member in inner.members.items():
-            before, after = getattr(old, name), getattr(new, name)
-            if before is not after:
-                diff(member.shape, before, after, (*path, name), ops)
-    elif isinstance(old, MAPPINGS) and old and isinstance(new, MAPPINGS):
-        _diff_entries(inner.item if isinstance(inner, Entries) else JSON, old, new, path, ops)
-    elif isinstance(old, SEQUENCES) and isinstance(new, SEQUENCES):
-        _diff_items(inner, old, new, path, ops)
-    elif isinstance(inner, Entries) and isinstance(new, MAPPINGS) and old is not None:
-        _diff_entries(inner.item, old, new, path, ops)
-    elif not same(old, new := _load(shape, new, path)) and not (old == new == {}):
-        ops.append(Op("replace", path, new, old))
-
-
-def _load(shape: Shape, value: Any, path: Path) -> Any:
-    try:
-        return shape.load(value, False, len(path)) if isinstance(shape, Json) else shape.load(value)
-    except Fault as fault:
-        raise fault.within(*path) from None
-
-
-def addition(shape: Shape, value: Any, path: Path) -> Op:
-    try:
-        checked_key(path[-1])
-    except Fault as fault:
-        raise fault.within(*path[:-1]) from None
-    return Op("add", path, _load(shape, value, path), MISSING)
-
-
-def _diff_entries(
-    item: Shape, old: Mapping[str, Any], new: Mapping[str, Any], path: Path, ops: list[Op]
-) -> None:
-    ops.extend(Op("remove", (*path, k), MISSING, v) for k, v in old.items() if k not in new)
-    for key, value in new.items():
-        before = old.get(key, MISSING)
-        if before is MISSING:
-            ops.append(addition(item, value, (*path, key)))
-        elif before is not value:
-            diff(item, before, value, (*path, key), ops)
-
-
-def _diff_items(shape: Shape, old: Any, new: Any, path: Path, ops: list[Op]) -> None:
-    item = shape.item if isinstance(shape, Items) else JSON
-    grown = len(new) - len(old)
-    if grown:
-        shorter = min(len(old), len(new))
-        start = next((i for i in range(shorter) if not same(old[i], new[i])), shorter)
-        tails = zip(old[start + max(-grown, 0) :], new[start + max(grown, 0) :], strict=True)
-        if abs(grown) <= _MOST_ITEM_OPS and all(same(a, b) for a, b in tails):
-            for i in range(start, start + grown):
-                ops.append(addition(item, new[i], (*path, str(i))))
-            for i in reversed(range(start, start - grown)):
-                ops.append(Op("remove", (*path, str(i)), MISSING, old[i]))
-            return
-    elif (changes := _changed_items(shape, item, old, new, path)) is not None:
-        ops.extend(changes)
-        return
-    ops.append(Op("replace", path, _load(shape, new, path), old))
-
-
-def _changed_items(shape: Shape, item: Shape, old: Any, new: Any, path: Path) -> list[Op] | None:
-    """The changes between two lists of one length, or None if the list should go whole."""
-    changes: list[Op] = []
-    for index, (before, after) in enumerate(zip(old, new, strict=True)):
-        if before is not after:
-            diff(item, before, after, (*path, str(index)), changes)
-            if len(changes) > _MOST_ITEM_OPS and not isinstance(item, Record):
-                return None
-    keys = shape.keys if isinstance(shape, Collection) else ()
-    if keys and any(op.path[len(path) + 1] in keys for op in changes):
-        return None  # these are other entries, not the same ones under new keys
-    return changes

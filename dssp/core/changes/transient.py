@@ -1,19 +1,29 @@
 """Leaving out the live and secret fields, which no store or initial state carries."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..model.frozen import MISSING, SEQUENCES
 from ..model.plain import plain
 from ..model.scalars import Shape
-from ..model.shapes import Collection, Member, Record, required
+from ..model.shapes import Collection, Fixed, Member, Record, required, shapes_in
 from .edits import Op
+
+
+@functools.cache
+def has_transient(shape: Shape) -> bool:
+    """Whether there is a live or secret field anywhere inside a shape."""
+    records = (each for each in shapes_in(shape) if isinstance(each, Record))
+    return any(member.transient for record in records for member in record.members.values())
 
 
 def _reset(shape: Shape, value: Any, chosen: Callable[[Member], Any]) -> Any:
     inner = required(shape)
-    if value is None or value is MISSING:
+    if value is None or value is MISSING or not has_transient(shape):
         return value
+    if isinstance(inner, Fixed):
+        return tuple(_reset(*each, chosen) for each in zip(inner.items, value, strict=True))
     if isinstance(inner, Record):
         fields = {
             name: member.default()
@@ -22,7 +32,7 @@ def _reset(shape: Shape, value: Any, chosen: Callable[[Member], Any]) -> Any:
             for name, member in inner.members.items()
         }
         return inner.build(fields)
-    if isinstance(inner, Collection) and isinstance(required(inner.item), Record | Collection):
+    if isinstance(inner, Collection):
         if isinstance(value, SEQUENCES):
             return inner.container([_reset(inner.item, item, chosen) for item in value])
         return inner.container({k: _reset(inner.item, v, chosen) for k, v in value.items()})
@@ -37,7 +47,7 @@ def without_live(shape: Shape, value: Any) -> Any:
 def writes_live(shape: Shape, op: Op) -> bool:
     """Whether an operation sets a live field, on its own or inside a larger value."""
     target = stored_shape(shape, op)
-    if target is None or op.kind == "remove":
+    if target is None or op.kind == "remove" or not has_transient(target):
         return target is None
     return bool(plain(without_live(target, op.value)) != plain(op.value))
 

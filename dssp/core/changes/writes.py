@@ -4,20 +4,22 @@ import secrets
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ..model import generic
+from ..model import arrays, generic
 from ..model.faults import Fault, InvalidValue, Refused, TooLarge, suggest
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, Secret
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, Secret, is_array
 from ..model.plain import plain, weight
 from ..model.pointer import Path, format_pointer, parse_pointer
 from ..model.scalars import Shape
-from ..model.shapes import Collection, Record, required
+from ..model.shapes import Collection, Fixed, Record, required
+from .diff import addition, diff
 from .draft import Draft
-from .edits import Op, addition, diff, resolve, shape_at
+from .edits import Op, resolve, shape_at
 from .search import equal, matching_keys
 
 _MOST_OPERATIONS = 10_000
 _MOST_COPIED = 8 * 2**20
 _MOST_VISITED = 60_000_000  # enough for a patch to build a list of 10,000 entries one by one
+_BYTES_PER_ENTRY = 200  # of an array, copied in the time that one entry of a list takes
 
 
 def writability(shape: Shape, path: Path) -> bool | None:
@@ -60,7 +62,7 @@ def _check_op(shape: Shape, op: Op) -> None:
         if isinstance(record, Record):
             member = record.members[key]
             if member.field.unique or member.field.once:
-                unset = depth + 1 == len(op.path) and op.old == member.default()
+                unset = depth + 1 == len(op.path) and arrays.equal(op.old, member.default())
                 if not unset:
                     what = "a key" if member.field.unique else "write-once"
                     raise InvalidValue(
@@ -122,6 +124,8 @@ def _writable_part(shape: Shape, old: Any, new: Any) -> Any:
             else:
                 fields[name] = after if member.field.writable else before
         return inner.build(fields)
+    if isinstance(inner, Fixed) and old and new:
+        return tuple(map(_writable_part, inner.items, old, new))
     if isinstance(inner, Collection) and isinstance(inner.item, Record) and old and new:
         if isinstance(old, MAPPINGS):
             return {k: _writable_part(inner.item, v, new.get(k)) for k, v in old.items()}
@@ -175,6 +179,8 @@ def _entries_copied(value: Any, path: Path) -> int:
         in_list = in_list or isinstance(value, SEQUENCES)
         if type(value) is FrozenDict or (in_list and isinstance(value, (*MAPPINGS, *SEQUENCES))):
             total += len(value)
+        elif is_array(value):
+            return total + int(value.nbytes) // _BYTES_PER_ENTRY
         if (value := resolve(value, (key,))) is MISSING:
             break
     return total
@@ -226,10 +232,10 @@ def _patch_step(draft: Draft, step: Mapping[str, Any]) -> None:
 def _add_entry(draft: Draft, request: generic.AddEntry) -> generic.Added:
     path = _target(draft, request.path)
     collection = draft.get(path)
-    if not isinstance(collection, (*MAPPINGS, *SEQUENCES)):
+    if not isinstance(collection, (*MAPPINGS, *SEQUENCES)) and not is_array(collection):
         raise InvalidValue("this is not a collection", path=request.path)
     # Random, so that a key is never given out again, even after a restart.
-    key = str(len(collection)) if isinstance(collection, SEQUENCES) else secrets.token_hex(8)
+    key = secrets.token_hex(8) if isinstance(collection, MAPPINGS) else str(len(collection))
     draft.insert((*path, key), request.value)
     return generic.Added(key=key, path=format_pointer((*path, key)))
 
@@ -247,6 +253,8 @@ def _delete_matching(draft: Draft, request: generic.DeleteMatching) -> generic.M
     path = _target(draft, request.path)
     keys = matching_keys(draft, path, request.where)
     old = draft.get(path)
+    if keys:
+        draft.check_length_is_free((*path, keys[0]))
     if isinstance(old, SEQUENCES) and len(keys) > _MOST_OPERATIONS:  # each would shift the rest
         gone = set(map(int, keys))
         rest = type(old)(entry for index, entry in enumerate(old) if index not in gone)
@@ -286,4 +294,5 @@ def write(shape: Shape, state: Any, request: Any) -> tuple[Draft, Any]:
     if any(map(_writes_mask, draft.ops)):
         ops, draft = draft.ops, Draft(shape, state)
         draft.take([op for op in ops if not _writes_mask(op)])
+    draft.compact(since=0, base=state)
     return draft, reply

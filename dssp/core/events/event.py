@@ -1,16 +1,34 @@
 """An event: one numbered change of one service."""
 
+import enum
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 
-from ..changes.edits import Op
+from ..changes.draft import SMALL
+from ..changes.edits import Op, json_patch
 from ..model.frozen import MISSING
+from ..model.generic import Patch
 from ..model.plain import plain
+from ..model.sizes import footprint, is_large
 
 S = TypeVar("S", covariant=True)
+
+#: Which bodies an event's wire form has: all; only a notice's, which has nothing else; or those
+#: that a mirror cannot work out from the patch and its own copy of the state.
+Content = Literal["request", "patch", "mirror"]
+
+_OP_BYTES = 200
+_SURELY_SMALL = 64 * 1024  # of weight
+
+
+class Implied(enum.Enum):
+    """In place of a request that follows from the operations and the state, and is made if read."""
+
+    TYPED = enum.auto()
+    JSON = enum.auto()  # an Update from another process, whose fields come as JSON
 
 
 class Event(msgspec.Struct, Generic[S], eq=False):
@@ -26,7 +44,7 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     time: float  # seconds since 1970
     verb: str
     message: str
-    body: Any
+    request: Any  # the body, or `Implied`
     ops: Sequence[Op]
     state: S
     weight: int = 0  # about how many bytes it keeps alive
@@ -40,8 +58,33 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     ) -> "Event[Any]":
         ops = (Op("replace", (), state, MISSING),)
         return cls(
-            service, epoch, revision, time, "REPLACE", "Replace", state, ops, state, 0, resync
+            service,
+            epoch,
+            revision,
+            time,
+            "REPLACE",
+            "Replace",
+            Implied.TYPED,
+            ops,
+            state,
+            0,
+            resync,
         )
+
+    @property
+    def body(self) -> Any:
+        if self.request is not Implied.JSON:
+            return self._typed_body()
+        if "body" not in self.cache:
+            self.cache["body"] = plain(self._typed_body(), arrays=True)
+        return self.cache["body"]
+
+    def _typed_body(self) -> Any:
+        if type(self.request) is not Implied:
+            return self.request
+        if self.message == "Patch":  # of a batch
+            return Patch(operations=self.patch)
+        return self.state if self.message == "Replace" else changed_fields(self.state, self.ops)
 
     @property
     def is_whole(self) -> bool:
@@ -62,7 +105,7 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     @property
     def patch(self) -> list[dict[str, Any]]:
         """The change as a JSON Patch."""
-        return [plain(op.document()) for op in self.ops]
+        return [plain(step) for step in json_patch(self.ops)]
 
     @property
     def cache(self) -> dict[Any, Any]:
@@ -73,29 +116,57 @@ class Event(msgspec.Struct, Generic[S], eq=False):
 
     def with_ops(self, ops: Sequence[Op], *, merged: bool = False) -> "Event[S]":
         """This revision as one subscriber sees it. `merged` makes it stand for several changes."""
-        verb, message, body = self.verb, self.message, self.body
+        verb, message, body = self.verb, self.message, self.request
         if merged:
-            verb, message, body = "UPDATE", "Update", changed_fields(self.state, ops)
+            verb, message, body = "UPDATE", "Update", Implied.TYPED
+        elif type(body) is Implied and message != "Replace":  # from all of its operations
+            body = self.body
         numbered = self.service, self.epoch, self.revision, self.time
         return Event(
             *numbered, verb, message, body, ops, self.state, self.weight, False, self.merged
         )
 
-    def document(self) -> dict[str, Any]:
-        """The wire form, with values still typed."""
-        document = {
+    def _has_body(self, content: Content) -> bool:
+        if content == "mirror":
+            return type(self.request) is not Implied and self.message != "Update"
+        return content == "request" or self.is_notice
+
+    def document(self, content: Content = "request", *, binary: bool = False) -> dict[str, Any]:
+        """The wire form, with values still typed. A `binary` one keeps an array's edits whole."""
+        document: dict[str, Any] = {
             "service": self.service,
             "revision": self.revision,
-            "time": datetime.fromtimestamp(self.time, UTC),
+            "time": self.time if binary else datetime.fromtimestamp(self.time, UTC),
             "verb": self.verb,
             "message": self.message,
-            "body": self.body,
-            "patch": [op.document() for op in self.ops],
-            "resync": self.resync,
         }
+        if self._has_body(content):
+            document["body"] = self._typed_body()
+        document["patch"] = [op.document() for op in self.ops] if binary else json_patch(self.ops)
+        document["resync"] = self.resync
         if self.merged:
             document["messages"] = self.merged
+        if binary:
+            document["epoch"] = self.epoch
         return document
+
+    def is_large(self, content: Content, *, binary: bool) -> bool:
+        """Whether to encode that wire form off the event loop."""
+        if self.is_whole:
+            return is_large(self.state, binary=binary)
+        if self.weight > _SURELY_SMALL:
+            given = self.request if self._has_body(content) else None
+            if len(self.ops) > 1000 or is_large(
+                ([op.value for op in self.ops], given), binary=binary
+            ):
+                return True
+        if content != "request" or type(self.request) is not Implied:
+            return False
+        if self.message == "Replace":
+            return is_large(self.state, binary=binary)
+        # The body has the whole of each field that changed.
+        within = [op for op in self.ops if len(op.path) > 1 or op.kind == "edit"]
+        return bool(within) and is_large(changed_fields(self.state, within), binary=binary)
 
     def __repr__(self) -> str:
         mark = " resync" if self.resync else ""
@@ -106,3 +177,13 @@ def changed_fields(state: Any, ops: Sequence[Op]) -> dict[str, Any]:
     if hasattr(state, "__struct_fields__"):
         return {op.path[0]: getattr(state, op.path[0]) for op in ops}
     return {op.path[0]: state.get(op.path[0]) for op in ops if op.path}
+
+
+def weight_of(ops: Sequence[Op]) -> int:
+    """About how much memory operations keep alive. One's old value is an earlier one's new value,
+    so only the larger side counts."""
+    for op in ops:
+        if type(op.value) not in SMALL or type(op.old) not in SMALL:
+            sides = [op.value for op in ops], [op.old for op in ops]
+            return _OP_BYTES * len(ops) + max(map(footprint, sides))
+    return _OP_BYTES * len(ops)

@@ -2,17 +2,13 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, Protocol
 
-from ..changes.draft import Draft
 from ..changes.edits import undo_all
 from ..model.clock import Clock
 from ..model.faults import Fault, InvalidValue
-from ..model.frozen import MISSING
-from ..model.plain import weight
 from ..model.scalars import Shape
 from .event import Event
 
@@ -76,7 +72,7 @@ class Feed:
             log = self._log = deque()
             self._log_bytes = 0
         if not event.resync:
-            what = event.verb, event.message, event.body, event.ops
+            what = event.verb, event.message, event.request, event.ops
             log.append((event.time, what, event.merged, event.weight))
             self._log_bytes += event.weight
             while len(log) > _REPLAY_EVENTS or self._log_bytes > _REPLAY_BYTES:
@@ -132,59 +128,3 @@ class Feed:
         """End every subscription, once it has delivered what it holds."""
         for subscription in self.subscriptions:
             subscription.end(reason, fault)
-
-
-class Mirror(Feed):
-    """The feed of a service in another process, kept up by that service's events."""
-
-    def __init__(
-        self,
-        name: str,
-        shape: Shape,
-        clock: Clock,
-        selector: Selector | None = None,
-        parse: Callable[[str, Any], Any] | None = None,
-        queue_length: int = 1024,
-    ) -> None:
-        """`parse` turns an event's message name and JSON body into the typed request."""
-        super().__init__(name, shape, MISSING, "", clock, selector, queue_length)
-        self._parse = parse
-
-    def receive(self, document: Mapping[str, Any], epoch: str, *, filtered: bool = False) -> bool:
-        """Take an event in its JSON form. False means a gap: ask for the whole state.
-
-        With `filtered`, the publisher leaves revisions out on purpose.
-        """
-        revision, patch, time = document["revision"], document["patch"], document.get("time")
-        if isinstance(time, str):
-            time = datetime.fromisoformat(time).timestamp()
-        time = time or self.clock.time()
-        if len(patch) == 1 and patch[0]["path"] == "":
-            resync = self.state is not MISSING or bool(document.get("resync"))
-            state = self.shape.load(patch[0]["value"], True)
-            self.publish(Event.whole(self.name, epoch, revision, time, state, resync=resync))
-            self._log = None
-            return True
-        if epoch != self.epoch or self.state is MISSING:
-            return False
-        if revision <= self.revision:
-            return True
-        if revision != self.revision + 1 and not filtered:
-            return False
-        draft = Draft(self.shape, self.state)
-        try:
-            draft.follow(patch)
-        except Fault:
-            return False
-        verb, message, body = document["verb"], document["message"], document.get("body")
-        held = sum(weight(op.value) for op in draft.ops if op.kind != "remove")
-        held = held if draft.ops else weight(body)  # a notice
-        if self._parse:
-            body = self._parse(message, body)
-        numbered = self.name, epoch, revision, time
-        event = Event(*numbered, verb, message, body, draft.ops, draft.state, held)
-        event.merged = tuple(document.get("messages", ()))
-        self.publish(event)
-        if filtered:
-            self._log = None
-        return True

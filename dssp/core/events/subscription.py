@@ -7,7 +7,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from ..changes.edits import Op, diff, resolve, same, shape_at
+from ..changes.diff import diff
+from ..changes.edits import Op, resolve, same, shape_at
 from ..model.clock import Timer
 from ..model.faults import Fault, InvalidValue, ServiceFailed
 from ..model.frozen import MISSING, SEQUENCES

@@ -107,7 +107,7 @@ class CommitQueue:
 
 def _needs_no_disk(revisions: Revisions, event: Event[Any]) -> bool:
     """An event that changed nothing may have relied on the write that failed."""
-    acted = isinstance(event.body, Command | Stop | TakeLease | ReleaseLease)
+    acted = isinstance(event.request, Command | Stop | TakeLease | ReleaseLease)
     return revisions.stored and (acted or bool(event.ops))
 
 

@@ -14,7 +14,10 @@ class Arrival(NamedTuple):
 
 
 class RequestHooks(Protocol):
-    """The first three refuse the request by raising a fault."""
+    """The first four refuse the request by raising a fault."""
+
+    def check(self, request: Any) -> None:
+        """With the check of its type, which for a large request is off the event loop."""
 
     def arrive(self, transaction: Transaction, request: Any) -> Arrival:
         """Before it waits for the write lock."""

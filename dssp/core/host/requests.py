@@ -1,33 +1,34 @@
 """The second half of a request's path: from the host to the reply. The router is the first."""
 
 import asyncio
-from collections.abc import Sequence
 from typing import Any
 
-from ..changes.draft import Draft
-from ..changes.edits import resolve
-from ..changes.search import matching_keys
-from ..changes.writes import write
+from ..changes.checked import known_good, large_parts
 from ..model import generic
-from ..model.call import LOCAL, Call
+from ..model.aside import aside
+from ..model.call import Call
 from ..model.faults import (
-    ActionNotSupported,
     Fault,
-    InvalidValue,
     MessageNotSupported,
     Refused,
     ServiceFailed,
     Stale,
     Unreachable,
 )
-from ..model.frozen import MISSING
 from ..model.generic import Request
 from ..model.messages import Stop
-from ..model.pointer import Path, parse_pointer
+from ..model.pointer import Path
+from ..model.scalars import Shape
+from ..model.sizes import is_large
 from ..service.contract import Operation
+from .generic_requests import answer_read, answer_write, undo_write
+from .hooks import Arrival
 from .host import Host
 from .status import COMING_UP
 from .transaction import READ_ONLY, WRITE, Transaction, current, is_stray
+
+#: Their bodies are checked as they are applied, against the state's own shape.
+_OF_THE_STATE = (generic.UpdateFields, generic.ReplaceState)
 
 
 async def serve(
@@ -40,35 +41,105 @@ async def serve(
     """Answer a request, `within` a batch's transaction if given. `changed` gets what it wrote."""
     # 1. Check the message.
     operation = host.type.by_class.get(type(message))  # type: ignore[arg-type]
-    if operation is None or operation.generic:
-        operation = operation or host.type.operation_for(message)
-        request = operation.validate(message)
-    else:
-        request = operation.request.checked(message)  # type: ignore[arg-type]
-    parent = current.get()
+    is_own = operation is not None and not operation.generic
+    operation = operation or host.type.operation_for(message)
+    parent, hooks = current.get(), host.hooks
     if parent is not None and parent.atomic and parent.open and not operation.verb.safe:
         raise Refused(
             f"{parent.host.name} sends {operation.name} to {host.name}, which cannot be undone, "
             "so it cannot be part of an atomic batch"
         )
+    if (
+        operation.is_unbounded
+        and operation.cls not in _OF_THE_STATE
+        and is_large(message, binary=True)
+    ):
+        return await _serve_large(host, operation, message, call, within, changed)
+    check: Any = operation.request.checked if is_own else operation.validate
+    request = check(message)
+    if hooks:
+        hooks.check(request)
 
-    # 2. Answer what needs no lock and no commit. A batch has the lock, and commits at its end.
-    if within is not None:
-        if operation.generic and operation.verb.safe:
-            return _read(host, within.latest().state, request)
-        return await _execute(host, within, operation, request)
-    if not operation.verb.generates_event:
-        if operation.generic:
-            return await _answer(host, request, call)
-        return await _query(host, Transaction(host, call, READ_ONLY, parent), operation, request)
+    # 2. Answer what needs no lock and no commit.
+    if within is not None or not operation.verb.generates_event:
+        return await _serve_unlocked(host, operation, request, call, within)
 
     # 3. Take the write lock. A Stop has acted by then, and is never refused for a full queue.
-    transaction, hooks = Transaction(host, call, WRITE, parent), host.hooks
+    transaction = Transaction(host, call, WRITE, parent)
     arrival = hooks.arrive(transaction, request) if hooks else None
     if not host.lock.try_acquire(transaction):
         await wait_for_lock(host, transaction, bounded=not (hooks and isinstance(request, Stop)))
+    return await _serve_locked(host, transaction, operation, request, arrival, changed)
 
+
+async def _serve_large(
+    host: Host,
+    operation: Operation,
+    message: Request,
+    call: Call,
+    within: Transaction | None,
+    changed: list[Path] | None,
+) -> Any:
+    """Steps 1 to 3 with the check in a thread. A write takes the lock first, to keep its place."""
+    hooks = host.hooks
+
+    def check() -> tuple[Any, list[tuple[Any, Shape]]]:
+        request = operation.validate(message)
+        if hooks:
+            hooks.check(request)
+        return request, [] if operation.generic else large_parts(operation.request, request)
+
+    if within is not None or not operation.verb.generates_event:
+        request, parts = await aside(check)
+        with known_good(parts):
+            return await _serve_unlocked(host, operation, request, call, within)
+    transaction, is_stop = (
+        Transaction(host, call, WRITE, current.get()),
+        issubclass(operation.cls, Stop),
+    )
+    if is_stop:
+        request, parts = await aside(check)
+        arrival = hooks.arrive(transaction, request) if hooks else None
+    if not host.lock.try_acquire(transaction):
+        await wait_for_lock(host, transaction, bounded=not (hooks and is_stop))
+    if not is_stop:
+        try:
+            request, parts = await aside(check)
+            if transaction.interruption is not None:
+                raise transaction.interruption
+            arrival = hooks.arrive(transaction, request) if hooks else None
+        except BaseException:
+            transaction.close()
+            host.lock.release(transaction)
+            raise
+    with known_good(parts):
+        return await _serve_locked(host, transaction, operation, request, arrival, changed)
+
+
+async def _serve_unlocked(
+    host: Host, operation: Operation, request: Any, call: Call, within: Transaction | None
+) -> Any:
+    """A read, or a request of a batch, which has the lock and commits at its end."""
+    if within is not None:
+        if operation.generic and operation.verb.safe:
+            return await answer_read(host, within.latest().state, request)
+        return await _execute(host, within, operation, request)
+    if operation.generic:
+        return await _answer(host, request, call)
+    transaction = Transaction(host, call, READ_ONLY, current.get())
+    return await _query(host, transaction, operation, request)
+
+
+async def _serve_locked(
+    host: Host,
+    transaction: Transaction,
+    operation: Operation,
+    request: Any,
+    arrival: Arrival | None,
+    changed: list[Path] | None,
+) -> Any:
     # 4. Run the handler, and commit what it changed.
+    hooks, call = host.hooks, transaction.call
     try:
         if hooks and arrival:
             hooks.begin(transaction, request, arrival)
@@ -124,14 +195,18 @@ async def _execute(host: Host, transaction: Transaction, operation: Operation, r
     token = current.set(transaction)
     try:
         if operation.generic:
-            reply = await _write(host, transaction, request)
+            reply = await answer_write(host, transaction, request)
         elif operation.handler is None:
             raise MessageNotSupported(f"{host.type.name} does not implement {operation.name}")
         else:
             # From the class, since a partner or an attribute may have the handler's name.
             reply = await getattr(type(service), operation.handler)(service, request)
-            if reply is not None or operation.reply is not None:
+            if operation.is_unbounded and reply is not None and is_large(reply, binary=True):
+                reply = await aside(operation.checked_reply, reply)
+            elif reply is not None or operation.reply is not None:
                 reply = operation.checked_reply(reply)
+        if transaction.draft is not None and (call.caller is not None or transaction.atomic):
+            await host.revisions.weigh(transaction.draft, host.env.limits.state_bytes)
     except (Exception, asyncio.CancelledError, SystemExit) as error:
         transaction.end_handler(error)
         if isinstance(error, Fault | asyncio.CancelledError) and not is_stray(error):
@@ -155,45 +230,6 @@ def _check_ready(host: Host, call: Call) -> None:
         raise Stale(f"{host.name} has changed, and is now at revision {revision}: GET it again")
 
 
-async def _write(host: Host, transaction: Transaction, request: Any) -> Any:
-    # REPLACE leaves alone what is not writable, even if that is everything.
-    if not host.type.writable and type(request) is not generic.ReplaceState:
-        raise ActionNotSupported(f"{host.name} has no writable field: send one of its messages")
-    staged = transaction.latest()
-    old = staged.state
-    draft, reply = write(host.type.state, old, request)
-    if host.hooks is not None:
-        host.hooks.writing(transaction, draft.ops)
-    if transaction.call.caller is not None:
-        host.revisions.measure(draft, host.env.limits.state_bytes)
-    staged.extend(draft)  # first, so that `on_write` can add to it or correct it with change()
-    if host.type.has_write_hook and draft.ops:
-        assert host.service is not None
-        await host.service.on_write(old, draft.state)
-    return reply
-
-
-async def undo_write(host: Host, draft: Draft) -> None:
-    """Call `on_write` in reverse, for a draft that it has seen but that was not committed."""
-    service = host.service
-    if service is None or not (host.type.has_write_hook and draft.ops):
-        return
-    transaction = Transaction(host, LOCAL, WRITE, current.get())  # which never commits
-    token = current.set(transaction)
-    try:
-        await host.lock.acquire(transaction, bounded=False, first=True)
-        if host.service is service:
-            await service.on_write(draft.state, host.head)
-    except Exception:
-        host.log.exception("%s failed to take back a write", host.name)
-    finally:
-        current.reset(token)
-        transaction.close()
-        if host.hooks is not None:
-            host.hooks.write_undone()
-        host.lock.release(transaction)
-
-
 async def _query(host: Host, transaction: Transaction, operation: Operation, request: Any) -> Any:
     """A handler that changes no state runs beside the others, once the service has started."""
     if host.status in COMING_UP and host.lock.holder is not None:
@@ -211,22 +247,4 @@ async def _answer(host: Host, request: Any, call: Call) -> Any:
         return await host.env.answer(host.name, request, call)
     if isinstance(request, generic.Select) and request.path is None and request.xpath is not None:
         return tuple(await host.feed.selection(request.xpath).start(host.feed.state))
-    return _read(host, host.feed.state, request)
-
-
-def _read(host: Host, state: Any, request: Any) -> Any:
-    if isinstance(request, generic.Get):
-        return state
-    if isinstance(request, generic.Lookup):
-        return host.info()
-    if isinstance(request, generic.ListKeys):
-        draft = Draft(host.type.state, state)
-        keys: Sequence[str] = matching_keys(draft, parse_pointer(request.path), request.where)
-        page = keys[request.offset :][: request.limit]
-        return generic.Keys(keys=tuple(page), total=len(keys))
-    if (request.path is None) == (request.xpath is None):
-        raise InvalidValue("Select takes either a path or an XPath")
-    if request.xpath is not None:
-        return tuple(host.feed.selection(request.xpath)(state))
-    value = resolve(state, parse_pointer(request.path))
-    return () if value is MISSING else (value,)  # DSSP 3.6: a QUERY with no match succeeds
+    return await answer_read(host, host.feed.state, request)

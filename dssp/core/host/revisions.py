@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..changes.draft import Draft
+from ..changes.draft import SMALL, Draft
+from ..changes.edits import resolve
 from ..changes.transient import stored_shape
-from ..events.event import Event, changed_fields
+from ..events.event import Event, Implied, weight_of
 from ..events.feed import Feed
+from ..model.aside import aside
 from ..model.faults import Fault, TooLarge
-from ..model.frozen import MISSING
 from ..model.messages import Notice
 from ..model.plain import weight
 from ..model.shapes import Record
+from ..model.sizes import footprint, is_large
 from ..service.contract import Operation
-
-_SMALL = frozenset({float, int, bool, type(None)})
 
 
 class Revisions:
@@ -32,7 +32,10 @@ class Revisions:
         self.revision = 0
         self.stored = False
         self.unpublished = 0  # events that wait in the commit queue
-        self._size: int | None = None  # of the head in bytes, once a limit has needed it
+        # The head's `weight`, once a limit has needed it. The service's own changes are not
+        # weighed, so it may be off by as much as they have held since.
+        self._size: int | None = None
+        self._doubt = 0
 
     def advance(
         self,
@@ -42,25 +45,23 @@ class Revisions:
         limit: int | None = None,
     ) -> Event[Any]:
         """Make a draft the head, unless that grows the state past `limit` bytes."""
-        ops, held = draft.ops, 0
-        for op in ops:
-            if type(op.value) not in _SMALL or type(op.old) not in _SMALL:
-                held, growth = self.measure(draft, limit)
-                if self._size is not None:
-                    self._size += growth
-                break
+        ops, feed = draft.ops, self.feed
+        held = weight_of(ops)
+        if limit:
+            self.check_size(draft, limit)
+        if self._size is not None and limit:
+            self._size += draft.growth
+        else:
+            self._doubt += held
         state = self.head = draft.state
         revision = self.revision = self.revision + 1
         verb, name = (
             ("UPDATE", "Update") if operation is None else (operation.verb.name, operation.name)
         )
-        if name == "Update":
-            body = changed_fields(state, ops)
-        elif name == "Replace":
-            body = state
-        elif limit:  # a request from outside may be large, however little it changes
-            held += weight(body)
-        feed = self.feed
+        if name == "Update" or name == "Replace":
+            body = Implied.TYPED
+        elif operation is not None and operation.is_unbounded:
+            held += footprint(body)  # a request may be large, however little it changes
         return Event(
             feed.name, feed.epoch, revision, feed.clock.time(), verb, name, body, ops, state, held
         )
@@ -69,22 +70,33 @@ class Revisions:
         self.revision += 1
         numbered = self.feed.name, self.feed.epoch, self.revision, self.feed.clock.time()
         what = "SUBMIT", type(notice).__name__, notice
-        return Event(*numbered, *what, (), self.head, weight(notice))
+        return Event(*numbered, *what, (), self.head, footprint(notice))
 
-    def measure(self, draft: Draft, limit: int | None) -> tuple[int, int]:
-        """The bytes that a draft's operations hold, and by how many the state grows."""
-        added = removed = 0
-        for _, path, value, old in draft.ops:
-            if type(value) not in _SMALL or type(old) not in _SMALL:
-                added += 0 if value is MISSING else weight(value) + len(path[-1])
-                removed += 0 if old is MISSING else weight(old) + len(path[-1])
-        if limit and added > removed:
-            if self._size is None:
-                self._size = weight(self.head)
-            if self._size + added - removed > limit:
-                name = self.feed.name
-                raise TooLarge(f"the state of {name} would pass {limit} bytes (limit state_bytes)")
-        return added + removed, added - removed
+    def check_size(self, draft: Draft, limit: int | None) -> None:
+        """Raise if a draft would grow the state past `limit` bytes."""
+        if not limit or (growth := draft.measure()) <= 0:
+            return
+        if self._is_in_doubt(growth, limit):
+            self._size, self._doubt = weight(self.head), 0
+        if (self._size or 0) + growth > limit:
+            name = self.feed.name
+            raise TooLarge(f"the state of {name} would pass {limit} bytes (limit state_bytes)")
+
+    async def weigh(self, draft: Draft, limit: int) -> None:
+        """Do off the event loop whatever `check_size` would take long over."""
+        ops = draft.ops[draft.measured :]
+        if all(type(op.value) in SMALL and type(op.old) in SMALL for op in ops):
+            draft.measured = len(draft.ops)
+        elif len(ops) > 1000 or is_large([op[2:] for op in ops], binary=True):
+            await aside(draft.measure)
+        if (growth := draft.measure()) > 0 and self._is_in_doubt(growth, limit):
+            head, doubt = self.head, self._doubt
+            if is_large(head, binary=True):
+                self._size = await aside(weight, head)
+                self._doubt = max(self._doubt - doubt, 0)
+
+    def _is_in_doubt(self, growth: int, limit: int) -> bool:
+        return self._size is None or (self._doubt > 0 and self._size + self._doubt + growth > limit)
 
     def start_from(self, shape: Record, state: Any, *, stored: bool = False) -> None:
         """Set the head of a service that is about to start. `show_head` then publishes it."""
@@ -117,9 +129,11 @@ class Revisions:
         """Commit again the live fields of an event that was rolled back. They need no disk."""
         draft = Draft(self.shape, self.head)
         for op in undone.ops:
-            if stored_shape(self.shape, op) is None and op.kind == "replace":
+            if stored_shape(self.shape, op) is None and op.kind in ("replace", "edit"):
                 try:
-                    draft.update(op.path, op.value)
+                    draft.update(
+                        op.path, resolve(undone.state, op.path) if op.kind == "edit" else op.value
+                    )
                 except Fault:  # it lay in an entry that the failed write had added
                     continue
         if draft.ops:

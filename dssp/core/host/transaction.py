@@ -71,7 +71,7 @@ class Transaction(msgspec.Struct, eq=False):
                         "handler, call change() after the last await",
                         path=format_pointer(path),
                     )
-                fresh.take(draft.ops)
+                fresh = draft.moved_to(revisions.head)
             self.base, self.draft, draft = revisions.head, fresh, fresh
         return draft
 

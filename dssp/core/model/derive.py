@@ -9,10 +9,11 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import msgspec
 
+from .arrays import LazyArray, array_shape, compare_arrays_in
 from .frozen import FrozenDict, FrozenList, FrozenMap
 from .messages import Message
 from .scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from .shapes import Entries, Items, Json, Member, Nullable, Record
+from .shapes import Entries, Fixed, Items, Json, Member, Nullable, Record
 from .state import Field, State, hints, unaliased
 
 _SCALARS: dict[Any, type[Shape]] = {
@@ -63,6 +64,10 @@ def _choice(field: Field, choices: Iterable[Any], name: str = "") -> Choice:
 def shape_of(annotation: Any, field: Field = Field()) -> Shape:  # noqa: B008
     annotation, field = _unwrap(annotation, field)
     origin, args = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is LazyArray or getattr(origin, "__name__", "") == "ndarray":
+        return array_shape(annotation, field)
+    if field.shape is not None and origin not in (Union, types.UnionType, *_LISTS, *_MAPS):
+        raise TypeError("only an array has a shape, as in NDArray[np.float32]")
     if origin in _SCALARS:
         return _SCALARS[origin](field)
     if origin in (Union, types.UnionType) and len(args) == 2 and type(None) in args:
@@ -72,6 +77,8 @@ def shape_of(annotation: Any, field: Field = Field()) -> Shape:  # noqa: B008
         return _choice(field, args)
     if origin in _LISTS and (origin is not tuple or not args or args[1:] == (...,)):
         return Items(field, shape_of(args[0] if args else Any, field), _LISTS[origin])
+    if origin is tuple and ... not in args:
+        return Fixed(field, [shape_of(arg, field) for arg in args])
     if origin in _MAPS and (not args or args[0] is str):
         return Entries(field, shape_of(args[1] if args else Any, field), _MAPS[origin])
     if isinstance(origin, type) and issubclass(origin, enum.Enum):
@@ -80,7 +87,8 @@ def shape_of(annotation: Any, field: Field = Field()) -> Shape:  # noqa: B008
         return record_of(origin)
     raise TypeError(
         f"{annotation} cannot be in a state. Use bool, int, float, str, bytes, datetime, an Enum, "
-        "a Literal, a dssp.State, Any, or X | None, list[X], tuple[X, ...] or Mapping[str, X]"
+        "a Literal, a dssp.State, an NDArray, Any, or X | None, list[X], tuple[X, ...], "
+        "tuple[X, Y] or Mapping[str, X]"
     )
 
 
@@ -96,6 +104,7 @@ def record_of(cls: type[State]) -> Record:
         del _records[cls]
         raise
     record.keys = tuple(name for name, member in record.members.items() if member.field.unique)
+    compare_arrays_in(record)
     return record
 
 

@@ -151,3 +151,14 @@ class Secret(str):
 
 MAPPINGS = (dict, LayeredMap)
 SEQUENCES = (list, tuple)
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is a numpy array. Asking does not import numpy."""
+    return type(value).__name__ == "ndarray"
+
+
+def from_numpy(value: Any) -> Any:
+    """A numpy number or array as Python's own numbers and lists. Anything else stays as it is."""
+    is_numpy = hasattr(value, "__array_interface__") and hasattr(value, "tolist")
+    return value.tolist() if is_numpy else value

@@ -2,17 +2,20 @@
 
 import base64
 import enum
+import functools
 import math
 import numbers
 import re
 import reprlib
+import sys
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
 from .faults import InvalidValue, suggest
-from .frozen import Secret
+from .frozen import Secret, from_numpy
 from .plain import NON_FINITE
 from .state import Field
 
@@ -40,6 +43,10 @@ class Shape:
         """The shape of what lies under a key, if anything can."""
         return None
 
+    def parts(self) -> Iterable["Shape"]:
+        """The shapes directly inside this one."""
+        return ()
+
     def mismatch(self, value: Any) -> InvalidValue:
         shown = "null" if value is None else reprlib.repr(value)
         return InvalidValue(
@@ -53,16 +60,35 @@ class Boolean(Shape):
     def load(self, value: Any, lenient: bool = False) -> bool:
         if value is True or value is False:
             return value
+        if isinstance(truth := from_numpy(value), bool):
+            return truth
         raise self.mismatch(value)
 
 
-class _Number(Shape):
+class Number(Shape):
     def __init__(self, field: Field) -> None:
         super().__init__(field)
         self.low = -math.inf if field.ge is None else field.ge
         if field.gt is not None:
             self.low = math.nextafter(field.gt, math.inf)
         self.high = math.inf if field.le is None else field.le
+
+    def _checked_type(self) -> Any:
+        """A type, for msgspec, of numbers that `load` would take as they are."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _all(self) -> Any:
+        numbers = tuple[self._checked_type(), ...]  # type: ignore[misc,valid-type]
+        return msgspec.defstruct("Numbers", [("numbers", numbers)], array_like=True)
+
+    def load_all(self, values: Sequence[Any]) -> tuple[Any, ...] | None:
+        """Load a list in one call. None means that some of it needs `load`, or its fault."""
+        try:
+            numbers: tuple[Any, ...] = msgspec.convert((values,), self._all).numbers
+        except msgspec.ValidationError:
+            return None
+        return numbers
 
     def out_of_range(self, value: float) -> InvalidValue:
         field = self.field
@@ -72,13 +98,18 @@ class _Number(Shape):
         return InvalidValue(f"{value} is out of range: it must be {rule}{unit}")
 
 
-class Integer(_Number):
+class Integer(Number):
     expects = "an integer"
+
+    def _checked_type(self) -> Any:
+        low, high = (min(max(limit, -(2**62)), 2**62) for limit in (self.low, self.high))
+        return Annotated[int, msgspec.Meta(ge=math.ceil(low), le=math.floor(high))]
 
     def load(self, value: Any, lenient: bool = False) -> int:
         if type(value) is int and -(2**63) <= value < 2**63 and self.low <= value <= self.high:
             return value
         if type(value) is not int:
+            value = from_numpy(value)
             whole = isinstance(value, float) and value.is_integer()  # JSON has one kind of number
             if isinstance(value, bool) or not (whole or isinstance(value, numbers.Integral)):
                 raise self.mismatch(value)
@@ -90,8 +121,19 @@ class Integer(_Number):
         return int(value)
 
 
-class Float(_Number):
+class Float(Number):
     expects = "a number"
+
+    def _checked_type(self) -> Any:
+        most = sys.float_info.max if self.field.finite else math.inf
+        limits = {"ge": max(self.low, -most), "le": min(self.high, most)}
+        finite: dict[str, Any] = {name: at for name, at in limits.items() if math.isfinite(at)}
+        return Annotated[float, msgspec.Meta(**finite)]
+
+    def load_all(self, values: Sequence[Any]) -> tuple[Any, ...] | None:
+        if (numbers := super().load_all(values)) is not None:
+            return numbers
+        return super().load_all([NON_FINITE.get(v, v) if type(v) is str else v for v in values])
 
     def load(self, value: Any, lenient: bool = False) -> float:
         number: float = value if type(value) is float else self._convert(value)
@@ -109,6 +151,7 @@ class Float(_Number):
     def _convert(self, value: Any) -> float:
         if isinstance(value, str) and value in NON_FINITE:
             return NON_FINITE[value]
+        value = from_numpy(value)
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise self.mismatch(value)
         try:
@@ -142,6 +185,8 @@ class Bytes(Shape):
     def load(self, value: Any, lenient: bool = False) -> bytes:
         if isinstance(value, bytes | bytearray | memoryview):
             return bytes(value)
+        if getattr(value, "dtype", None) == "uint8":  # as OpenCV's encoders give them
+            return bytes(value.tobytes())
         try:
             return base64.b64decode(value, validate=True)
         except (ValueError, TypeError):
@@ -173,6 +218,8 @@ class Choice(Shape):
 
     def load(self, value: Any, lenient: bool = False) -> Any:
         key = value.value if isinstance(value, enum.Enum) else value
+        if type(key) not in self._types:
+            key = from_numpy(key)
         if type(key) in self._types and key in self.choices:
             return self.choices[key]
         fault = self.mismatch(value)

@@ -1,13 +1,14 @@
-"""The shapes that have parts: optionals, lists, keyed collections, structs and free JSON."""
+"""The shapes that have parts: optionals, lists, tuples, mappings, structs and free JSON."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from .faults import DuplicateEntry, Fault, InvalidValue, suggest
-from .frozen import MAPPINGS, MISSING, SEQUENCES, FrozenList, FrozenMap
-from .plain import spell
-from .scalars import Shape, checked_text
+from .frozen import MAPPINGS, MISSING, SEQUENCES, FrozenList, FrozenMap, from_numpy
+from .plain import is_plain_numbers, spell
+from .scalars import Number, Shape, checked_text
 from .state import Field, State
 
 MAX_DEPTH = 100
@@ -25,6 +26,9 @@ class Nullable(Shape):
     def child(self, key: str) -> Shape | None:
         return self.inner.child(key)
 
+    def parts(self) -> Iterable[Shape]:
+        return (self.inner,)
+
 
 def required(shape: Shape) -> Shape:
     """The shape without its `| None`."""
@@ -41,6 +45,9 @@ class Collection(Shape):
 
     def child(self, key: str) -> Shape:
         return self.item
+
+    def parts(self) -> Iterable[Shape]:
+        return (self.item,)
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -60,8 +67,11 @@ class Items(Collection):
     expects = "a list"
 
     def load(self, value: Any, lenient: bool = False) -> Any:
-        if not isinstance(value, SEQUENCES):
+        if not isinstance(value, SEQUENCES) and not isinstance(value := from_numpy(value), list):
             raise self.mismatch(value)
+        is_long = len(value) > 4 and isinstance(self.item, Number)
+        if is_long and (numbers := self.item.load_all(value)):  # type: ignore[attr-defined]
+            return self.container(numbers)
         load = self.item.load
         items: list[Any] = []
         try:
@@ -71,6 +81,36 @@ class Items(Collection):
             raise fault.within(str(len(items))) from None
         self.check_unique(items)
         return self.container(items)
+
+
+class Fixed(Shape):
+    """A tuple of so many values, each with a shape of its own: `tuple[float, float]`."""
+
+    has_parts = True
+
+    def __init__(self, field: Field, items: Iterable[Shape]) -> None:
+        super().__init__(field)
+        self.items = tuple(items)
+        self.expects = f"a list of {len(self.items)}"
+        self._by_key = {str(index): item for index, item in enumerate(self.items)}
+
+    def load(self, value: Any, lenient: bool = False) -> Any:
+        given = value if isinstance(value, SEQUENCES) else from_numpy(value)
+        if not isinstance(given, SEQUENCES) or len(given) != len(self.items):
+            raise self.mismatch(given)
+        loaded: list[Any] = []
+        try:
+            for shape, item in zip(self.items, given, strict=True):
+                loaded.append(shape.load(item, lenient))
+        except Fault as fault:
+            raise fault.within(str(len(loaded))) from None
+        return tuple(loaded)
+
+    def child(self, key: str) -> Shape | None:
+        return self._by_key.get(key)
+
+    def parts(self) -> Iterable[Shape]:
+        return self.items
 
 
 def checked_key(key: Any) -> str:
@@ -119,7 +159,11 @@ class Json(Shape):
         if isinstance(value, MAPPINGS):
             return FrozenMap(_load_entries(value, lambda item: self.load(item, False, depth + 1)))
         if not isinstance(value, SEQUENCES):
-            raise self.mismatch(value)
+            if type(converted := from_numpy(value)) is type(value):
+                raise self.mismatch(value)
+            return self.load(converted, False, depth)
+        if len(value) > 8 and is_plain_numbers(value):
+            return FrozenList(value)
         items: list[Any] = []
         try:
             for item in value:
@@ -175,6 +219,9 @@ class Record(Shape):
         member = self.members.get(key)
         return member.shape if member else None
 
+    def parts(self) -> Iterable[Shape]:
+        return [member.shape for member in self.members.values()]
+
     def member(self, name: str) -> Member:
         try:
             return self.members[name]
@@ -223,3 +270,18 @@ class Record(Shape):
             return self.cls(**fields)
         except ValueError as error:  # from the class's own __post_init__
             raise InvalidValue(str(error)) from None
+
+
+def shapes_in(shape: Shape) -> Iterator[Shape]:
+    """A shape and all those inside it, each once."""
+    seen, pending = {shape}, [shape]
+    while pending:
+        yield (each := pending.pop())
+        pending += (unseen := set(each.parts()) - seen)
+        seen |= unseen
+
+
+@functools.cache
+def holds(shape: Shape, *kinds: type[Shape]) -> bool:
+    """Whether a shape is of one of these kinds, or has one inside it."""
+    return any(isinstance(each, kinds) for each in shapes_in(shape))

@@ -17,7 +17,8 @@ class Field:
     """What the type alone does not say: `Annotated[float, Field(unit="m", ge=0)]`.
 
     unit, doc   Shown in schemas and in the console.
-    ge, gt, le  The range. On a list or an optional, it applies to the numbers inside.
+    ge, gt, le  The range. On a list, an array or an optional, it applies to the numbers inside.
+    shape       Of an array, as in (None, 3). None stands for any length.
     finite      Refuse NaN and infinity. The default is true in a message and false in a state.
     live        A reading or a command: never stored, and never taken from an initial state.
     once        Clients may write it only while it still has its default.
@@ -40,6 +41,7 @@ class Field:
     writable: bool | None = None
     xml: str | None = None
     item: str | None = None
+    shape: tuple[int | None, ...] | None = None
 
     def __or__(self, other: "Field") -> "Field":
         given = {name: value for name, value in vars(other).items() if value is not None}

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
+from ..events.event import Implied
 from ..host.commit_queue import Stored
+from ..host.generic_requests import undo_write
 from ..host.host import Host
-from ..host.requests import undo_write, wait_for_lock
+from ..host.requests import wait_for_lock
 from ..host.transaction import READ_ONLY, WRITE, Transaction, current
+from ..model.aside import aside
 from ..model.call import Call
 from ..model.faults import Refused
 from ..model.generic import Patch, Request
 from ..model.messages import Command, Stop
-from ..model.plain import plain
+from ..model.sizes import is_large
 from ..service.contract import Operation, operation_of
 from ..service.device import Device
 from .node import Node
@@ -44,7 +47,7 @@ class AtomicBatch:
         self._transactions: dict[Host, Transaction] = {}
         self._done: list[Step] = []
 
-    def check(self, name: str, message: Request) -> Step:
+    async def check(self, name: str, message: Request) -> Step:
         host = self._node.host(name)
         operation = host.type.operation_for(message)
         if self._call.caller is not None:
@@ -52,10 +55,11 @@ class AtomicBatch:
         is_built_in = host.name in self._node.permanent
         if why := _why_irreversible(host, operation, is_built_in):
             raise Refused(f"{why}; send it alone, or in a partial batch with none required")
-        step = Step(host, operation, operation.validate(message))
+        large = is_large(message, binary=True)
+        request = await aside(operation.validate, message) if large else operation.validate(message)
         if not is_built_in:  # those are only read, and the emergency stop must wait for nobody
             self._hosts.add(host)
-        return step
+        return Step(host, operation, request)
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -116,13 +120,13 @@ class AtomicBatch:
         drafts = {host: self._transactions[host].latest() for host in writes}
         limit = None if self._call.caller is None else self._node.limits.state_bytes
         for host, draft in drafts.items():  # all before any, since `advance` cannot be undone
-            host.revisions.measure(draft, limit)
+            host.revisions.check_size(draft, limit)
         events = []
         for host, draft in drafts.items():
             _, operation, body = writes[host][0]
             if len(writes[host]) > 1:  # one revision, so that nobody sees half
                 operation = operation_of(Patch)
-                body = Patch(operations=[plain(op.document()) for op in draft.ops])
+                body = Implied.TYPED
             event = host.revisions.advance(draft, operation, body, limit)
             if len(writes[host]) > 1:
                 event.merged = tuple(dict.fromkeys(step.operation.name for step in writes[host]))

@@ -11,6 +11,7 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from ..host.transaction import AUTOCOMMIT, current
+from ..model.aside import work_aside
 from ..model.clock import Clock, Timer
 
 T = TypeVar("T")
@@ -120,11 +121,11 @@ class VirtualClock(Clock):
         while True:
             for _ in _passes(_MOST_PASSES):
                 await asyncio.sleep(0)
-                if self._jobs:
+                if self._jobs or work_aside():
                     break
-            if not self._jobs:
+            if not (self._jobs or work_aside()):
                 return
-            await asyncio.wait(self._jobs)
+            await asyncio.wait([*self._jobs, *work_aside()])
 
 
 def _passes(most: int) -> Iterator[None]:

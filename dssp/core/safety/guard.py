@@ -26,7 +26,7 @@ from ..model.faults import (
     Unreachable,
     is_due_to_stop,
 )
-from ..model.frozen import MAPPINGS, SEQUENCES
+from ..model.frozen import MAPPINGS, SEQUENCES, is_array
 from ..model.messages import Command, Stop
 from ..model.plain import spell
 from ..model.state import State
@@ -92,13 +92,16 @@ class Guard(RequestHooks):
         ended = self.in_force is not None and self.in_force.stage not in (None, "Started")
         return self.active and (self._running is not None or not ended)
 
+    def check(self, request: Any) -> None:
+        if isinstance(request, Command):
+            _check_finite(request)
+
     def arrive(self, transaction: Transaction, request: Any) -> Arrival:
         """A stop acts now, and a command that is barred fails now."""
         stamp = stamp_of(transaction)
         if isinstance(request, Stop):
             self.halt("", by=stamp)
         elif isinstance(request, Command):
-            _check_finite(request)
             self._admit(transaction.call, stamp, request)
         sent = self.host.clock.now() - (transaction.arrived - stamp.sent)
         return Arrival(sent, stamp)
@@ -348,6 +351,8 @@ def _check_finite(value: Any) -> None:
         parts = enumerate(value)
     elif isinstance(value, MAPPINGS):
         parts = value.items()
+    elif is_array(value) and not (abs(value) < math.inf).all():
+        parts = enumerate(value.tolist())
     for key, part in parts:
         try:
             if type(part) is not float:

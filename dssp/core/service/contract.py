@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
 from ..model import generic
+from ..model.arrays import Array
 from ..model.derive import record_of, shape_of
 from ..model.faults import ActionNotSupported, Fault, MessageNotSupported, suggest
 from ..model.generic import Request
 from ..model.messages import Message
-from ..model.scalars import Shape
-from ..model.shapes import Collection, Record, required
+from ..model.scalars import Bytes, Shape, Text
+from ..model.shapes import Collection, Fixed, Json, Record, holds, required
 from ..model.state import State, hints, unaliased
 from ..model.verbs import VERBS, Verb
 from .device import Actuator
@@ -34,6 +35,8 @@ class Operation:
     reply: Shape | None  # None for the verb's default response
     generic: bool  # answered by the runtime
     handler: str | None = None  # the method's name; None if generic, or only declared
+    # Whether its request or its reply has a collection or text, and so may be of any size.
+    is_unbounded: bool = False
 
     @property
     def doc(self) -> str:
@@ -92,13 +95,16 @@ def _derive_operation(cls: type[Message[Any]]) -> Operation:
     builtin = {known: name for name, known in (generic.READS | generic.WRITES).items()}
     reply = type_argument(cls, Message)
     has_no_reply = reply in (None, type(None)) or isinstance(reply, TypeVar)
+    request, reply = record_of(cls), None if has_no_reply else shape_of(reply)
+    shapes = filter(None, (request, reply))
     return Operation(
         name=builtin.get(cls, cls.__name__),
         cls=cls,
         verb=VERBS[cls.verb],
-        request=record_of(cls),
-        reply=None if has_no_reply else shape_of(reply),
+        request=request,
+        reply=reply,
         generic=cls in builtin,
+        is_unbounded=any(holds(shape, Collection, Json, Array, Bytes, Text) for shape in shapes),
     )
 
 
@@ -315,8 +321,8 @@ def _role(name: str, hint: Any) -> PartnerRole | None:
 
 def _has_writable(shape: Shape, seen: set[Shape]) -> bool:
     shape = required(shape)
-    if isinstance(shape, Collection):
-        return _has_writable(shape.item, seen)
+    if isinstance(shape, Collection | Fixed):
+        return any(_has_writable(part, seen) for part in shape.parts())
     if not isinstance(shape, Record) or shape in seen:
         return False
     seen.add(shape)

@@ -65,11 +65,11 @@ class Partner(Generic[C]):
 
     async def call(self, message: str, body: Any = None, *, timeout: float | None = None) -> Any:
         """Send any message by its name, such as "InsertEntry". The body and reply are JSON."""
-        return plain(await self._route.request(Named(message, plain(body)), timeout))
+        return plain(await self._route.request(Named(message, plain(body, arrays=True)), timeout))
 
     async def set(self, /, **fields: Any) -> None:
         """Write some writable fields."""
-        await self._route.request(UpdateFields(fields=plain(fields)))
+        await self._route.request(UpdateFields(fields=plain(fields, arrays=True)))
 
     async def lookup(self) -> ServiceInfo:
         info: ServiceInfo = await self._route.request(Lookup())

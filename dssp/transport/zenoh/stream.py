@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from ...core.events.feed import Mirror
+from ...core.events.mirror import Mirror
 from ...core.events.subscription import Subscription
 from ...core.model.faults import (
     Fault,

@@ -1,0 +1,51 @@
+"""Telling, before it is done, whether a generic request is too much work for the event loop."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from ..model import generic
+from ..model.faults import Fault
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES
+from ..model.pointer import parse_pointer
+from ..model.shapes import MAX_DEPTH
+from ..model.sizes import is_large
+from .edits import resolve
+
+_QUICK_OPERATIONS = 20  # of a JSON Patch, in which each may copy a long list
+
+
+def is_heavy(state: Any, request: Any) -> bool:
+    """Whether a generic request, or the part of the state that it reads, is large."""
+    given = getattr(request, "fields", None) or getattr(request, "patch", None)
+    read: list[Any] = []
+    if isinstance(request, generic.ReplaceState):
+        read = [state]
+    elif isinstance(request, generic.UpdateFields) and isinstance(given, MAPPINGS):
+        read = [resolve(state, (name,)) for name in itertools.islice(given, 100)]
+    elif isinstance(request, generic.MergePatch):
+        read = list(itertools.islice(_overwritten(state, given), 1000))
+    elif isinstance(request, generic.Patch) and isinstance(request.operations, SEQUENCES):
+        if len(request.operations) > _QUICK_OPERATIONS:
+            return True
+        steps = (step for step in request.operations if isinstance(step, MAPPINGS))
+        read = [_at(state, step.get(name)) for step in steps for name in ("path", "from")]
+    elif not isinstance(request, generic.AddEntry):
+        read = [_at(state, getattr(request, "path", None))]
+    return is_large((request, read), binary=True)
+
+
+def _overwritten(old: Any, patch: Any, depth: int = 0) -> Iterator[Any]:
+    """The values that a merge patch replaces or removes."""
+    if not isinstance(patch, MAPPINGS) or old is MISSING or depth > MAX_DEPTH:
+        yield old
+        return
+    for key, part in patch.items():
+        yield from _overwritten(resolve(old, (key,)), part, depth + 1)
+
+
+def _at(state: Any, pointer: Any) -> Any:
+    with contextlib.suppress(Fault):  # the write itself says what is wrong with it
+        return resolve(state, parse_pointer(pointer)) if isinstance(pointer, str) else None
+    return None

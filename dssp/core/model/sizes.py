@@ -1,0 +1,115 @@
+"""How large a value is, found without encoding it, and a large value in pieces."""
+
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from .frozen import MAPPINGS, SEQUENCES, is_array
+
+#: The bytes that one takes beside the pointer to it. Small integers are shared.
+_SCALARS = {float: 24, int: 8, bool: 0, type(None): 0}
+_SAMPLE = 512
+
+#: Work on a value is counted in steps: one for each number, and this many for each container.
+_CONTAINER_STEPS = 8
+_BYTES_PER_STEP = 256
+#: Checking or encoding this many takes about 10 ms.
+_LARGE_STEPS = 16_000
+
+
+def footprint(value: Any) -> int:
+    """About how many bytes of memory a value holds. A long collection is judged by a sample."""
+    total, scale, level = 0.0, 1.0, [value]
+    while level:
+        size = 0
+        below: list[Any] = []
+        for each in level:
+            if (kind := type(each)) in _SCALARS:
+                size += _SCALARS[kind]
+            elif isinstance(each, str | bytes):
+                size += 50 + len(each)
+            elif isinstance(each, SEQUENCES):
+                size += 56 + 8 * len(each)
+                if kind is tuple and len(each) > 16 and type(each[0]) in (int, float):
+                    size += len(each) * _SCALARS[type(each[0])]  # typed, so all are alike
+                elif len(each) > _SAMPLE and len(level) <= 16:
+                    sample = list(each[:: len(each) // 64])
+                    size += (footprint(sample) - 8 * len(sample)) * len(each) // len(sample)
+                else:
+                    below += each
+            elif isinstance(each, MAPPINGS):
+                size += 160 + 40 * len(each)
+                below += each.values()
+            elif isinstance(each, Struct):
+                size += 32 + 8 * len(each.__struct_fields__)
+                below += astuple(each)
+            else:
+                size += 128 + each.nbytes if is_array(each) else 48
+        total += size * scale
+        level = below[:: len(below) // _SAMPLE + 1]
+        scale *= len(below) / (len(level) or 1)
+    return int(total)
+
+
+def is_large(value: Any, *, binary: bool = False) -> bool:
+    """Whether checking or encoding a value would hold up the event loop. This itself is quick.
+
+    With `binary`, an array counts as the bytes that are copied, and not as numbers to spell out.
+    """
+    steps, pending = 0, [value]
+    while pending and steps <= _LARGE_STEPS:
+        each = pending.pop()
+        parts: Any
+        if isinstance(each, SEQUENCES):
+            parts = each
+        elif isinstance(each, Struct):
+            parts = astuple(each)
+        elif isinstance(each, MAPPINGS):
+            if len(each) > _LARGE_STEPS:
+                return True
+            parts = each.values()
+        else:
+            if isinstance(each, str | bytes):
+                steps += len(each) // (_BYTES_PER_STEP * (8 if binary else 1))
+            elif is_array(each):
+                steps += each.nbytes // (8 * _BYTES_PER_STEP) if binary else each.size
+            continue
+        steps += _CONTAINER_STEPS + len(parts)
+        if len(parts) <= 16:
+            pending += [part for part in parts if type(part) not in _SCALARS]
+        elif steps <= _LARGE_STEPS and not (kinds := set(map(type, parts))) <= _SCALARS.keys():
+            pending += compress(
+                parts, map((kinds - _SCALARS.keys()).__contains__, map(type, parts))
+            )
+    return steps > _LARGE_STEPS
+
+
+def pieces(value: Any, *, binary: bool = False) -> Iterator[tuple[Any, bool]]:
+    """A large list, array, mapping or struct as runs of its entries, each with whether it is large.
+
+    One that is holds a single entry. msgspec keeps the interpreter lock for a whole call, so a
+    thread that gave it all at once would hold up the event loop as surely as the loop itself.
+    """
+    if isinstance(value, Struct):
+        value = dict(zip(value.__struct_fields__, astuple(value), strict=True))
+    keys = list(value) if isinstance(value, MAPPINGS) else None
+    start, count = 0, 64
+    while start < len(value):
+        if keys is None:
+            run = value[start : start + count]
+        else:
+            run = {key: value[key] for key in keys[start : start + count]}
+        large = is_large(run, binary=binary)
+        if large and len(run) > 1:
+            count = max(len(run) // 4, 1)
+            continue
+        yield run, large
+        start, count = start + len(run), count + count // 4 + 1
+
+
+def has_entries(value: Any) -> bool:
+    """Whether `pieces` can divide it."""
+    return isinstance(value, (*SEQUENCES, *MAPPINGS, Struct)) or is_array(value)
