@@ -7,7 +7,7 @@ its class. Drive and Joint have the first two in `_*_types.py`, and their loops 
 
 from ._analog_sensor import AnalogSensor, AnalogSensorState
 from ._battery import Battery, BatteryState
-from ._camera import Camera, QueryFrame, WebCamState
+from ._camera import Camera, QueryFrame, QueryImage, WebCamState
 from ._contact_sensors import (
     ContactSensor,
     ContactSensorArrayState,
@@ -28,6 +28,7 @@ from ._drive_types import (
     WheelState,
 )
 from ._encoder import Encoder, EncoderState, ResetCounter, UpdateTickCount
+from ._frames import Image
 from ._geometry import ImageSize, Pose, Quaternion, Vector3
 from ._gps import Gps, GpsState
 from ._imu import Imu, ImuState
@@ -60,6 +61,7 @@ __all__ = [
     "GpioPinState",
     "Gps",
     "GpsState",
+    "Image",
     "ImageSize",
     "Imu",
     "ImuState",
@@ -76,6 +78,7 @@ __all__ = [
     "Pose",
     "Quaternion",
     "QueryFrame",
+    "QueryImage",
     "ResetCounter",
     "RotateDegrees",
     "SetDrivePower",

@@ -3,13 +3,15 @@
 It never derives from the original's class, so none of that class's code can run.
 """
 
+import functools
 import types
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import datetime
 from typing import Annotated, Any, ClassVar
 
-from ..contracts import QueryFrame
-from ..core.model.faults import Refused, UnknownEntry
+from ..contracts import QueryFrame, QueryImage
+from ..contracts._frames import Frames
+from ..core.model.faults import Refused, UnknownEntry, Unreachable
 from ..core.model.messages import Media
 from ..core.model.state import Field, State
 from ..core.service.contract import Operation, service_type
@@ -36,6 +38,20 @@ class ReplayService(Service[Any]):
 
     def show_frame(self, jpeg: bytes) -> None:
         self._frame = jpeg
+        self._frames.add(self.clock.time())
+
+    async def _jpeg(self) -> bytes:
+        if self._frame is None:
+            raise UnknownEntry(f"the recording has no frame of {self.name} so far")
+        return self._frame
+
+    @functools.cached_property
+    def _frames(self) -> Frames:
+        return Frames(self, self._jpeg, self._check_health, reads_jpeg=True)
+
+    def _check_health(self) -> None:
+        if self.state.health != "ok":
+            raise Unreachable(f"{self.name} has no fresh frame: {self.state.error}")
 
     async def on_write(self, old: Any, new: Any) -> None:
         raise Refused(f"{self.name} is being replayed, so its state cannot be written")
@@ -60,9 +76,9 @@ def replay_class(
 def _handler(operation: Operation) -> _Handler:
     async def answer(self: ReplayService, request: Any) -> Any:
         if operation.cls is QueryFrame:
-            if self._frame is None:
-                raise UnknownEntry(f"the recording has no frame of {self.name} so far")
-            return Media(content_type="image/jpeg", data=self._frame)
+            return Media(content_type="image/jpeg", data=await self._jpeg())
+        if operation.cls is QueryImage:
+            return await self._frames.image(request.after)
         if operation.reply is not None:
             raise Refused(
                 f"{self.name} is being replayed, and no reply to {operation.name} was recorded"

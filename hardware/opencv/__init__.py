@@ -17,6 +17,7 @@ from ..link.serial_line import permission_advice
 from ..link.services import LinkOwner, Timeout
 
 _USUAL_FRAME_RATE = 30
+_LONGEST_QUEUED = 5.0
 
 
 class OpencvCameraState(WebCamState):
@@ -33,13 +34,19 @@ def source_of(name: str) -> int | str:
 
 
 class Frame:
-    """An image that is encoded only if somebody asks for it, and then once."""
+    """An image that is converted only if somebody asks for it. `taken` is a monotonic time."""
 
-    def __init__(self, pixels: Any) -> None:
+    def __init__(self, pixels: Any, taken: float) -> None:
+        self.taken = taken
         self.height, self.width = pixels.shape[:2]
         self._pixels = pixels
         self._jpeg: bytes | None = None
         self._lock = threading.Lock()
+
+    def rgb(self) -> Any:
+        import cv2
+
+        return cv2.cvtColor(self._pixels, cv2.COLOR_BGR2RGB)
 
     def jpeg(self, quality: int) -> bytes:
         import cv2
@@ -88,7 +95,16 @@ class Capture(Connection):
             found, pixels = self._capture.read()
         if not found:
             raise DeviceError(f"{self._source} gives no frames; is it unplugged?")
-        return [Frame(pixels)]
+        return [Frame(pixels, self._taken())]
+
+    def _taken(self) -> float:
+        """When the driver filled the buffer just read, which may have waited in its queue."""
+        import cv2
+
+        now = time.monotonic()
+        stamp = self._capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
+        # V4L2 stamps its buffers on the monotonic clock. Others count from their own start.
+        return stamp if not self._is_file and 0 <= now - stamp < _LONGEST_QUEUED else now
 
     def close(self) -> None:
         self._capture.release()
@@ -130,7 +146,7 @@ class OpencvCamera(LinkOwner, Camera):
 
     def _receive(self, reading: Frame) -> None:
         self._frame, self._frame_at = reading, time.monotonic()
-        self.report(reading.width, reading.height)
+        self.report(reading.width, reading.height, age=self._frame_at - reading.taken)
 
     async def run(self) -> None:
         # While a camera hangs, so does its thread, which cannot say so.
@@ -140,6 +156,10 @@ class OpencvCamera(LinkOwner, Camera):
             if self.state.health == "ok" and time.monotonic() - self._frame_at > timeout:
                 self.mark_failed(f"no frame for {timeout:g} s")
 
-    async def jpeg(self) -> bytes:
+    async def rgb_pixels(self) -> Any:
         assert self._frame is not None  # Until there is one, the camera counts as failed.
+        return await asyncio.to_thread(self._frame.rgb)
+
+    async def jpeg(self) -> bytes:
+        assert self._frame is not None
         return await asyncio.to_thread(self._frame.jpeg, self.state.jpeg_quality)

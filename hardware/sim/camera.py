@@ -1,5 +1,4 @@
-import io
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from dssp import Field
 from dssp.contracts import Camera, ImageSize, WebCamState
@@ -7,6 +6,10 @@ from dssp.contracts import Camera, ImageSize, WebCamState
 from .member import Rate, Sensor
 from .outlines import Sight
 from .robot import Part
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 _LARGEST = 2048
 
@@ -37,16 +40,12 @@ class SimCamera(Sensor, Part, Camera):
         self._sight = self.chassis.sight(self.state.pose)
         self.report(size.x or usual.x, size.y or usual.y)
 
-    async def jpeg(self) -> bytes:
+    async def rgb_pixels(self) -> "NDArray[np.uint8]":
         return await self.clock.run_in_executor(None, _draw, self._sight, self.state)
 
 
-def _draw(sight: Sight, state: SimCameraState) -> bytes:
-    from PIL import Image
-
+def _draw(sight: Sight, state: SimCameraState) -> "NDArray[np.uint8]":
     from .drawing import draw
 
-    size, encoded = state.image_size, io.BytesIO()
-    pixels = draw(sight, size.x, size.y, state.view_angle or SimCameraState().view_angle)
-    Image.fromarray(pixels).save(encoded, "JPEG", quality=80)
-    return encoded.getvalue()
+    size = state.image_size
+    return draw(sight, size.x, size.y, state.view_angle or SimCameraState().view_angle)

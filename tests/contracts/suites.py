@@ -13,6 +13,7 @@ fields and returns an async context manager, which starts the service and gives 
             return start
 """
 
+import asyncio
 import dataclasses
 import inspect
 import io
@@ -28,6 +29,7 @@ from dssp.contracts import (
     ContactSensor,
     MoveJoint,
     QueryFrame,
+    QueryImage,
     ResetCounter,
     SetMotorPower,
     SetPin,
@@ -352,6 +354,35 @@ class CameraSuite:
             image = Image.open(io.BytesIO(frame.data))
             assert (frame.content_type, image.format) == ("image/jpeg", "JPEG")
             assert image.size == (state.image_size.x, state.image_size.y)
+
+    async def test_an_image_is_read_only_rgb_of_the_size_in_the_state(self, rig):
+        async with rig() as r:
+            state = await r.until(lambda state: state.last_frame_update)
+            image = await r.service.send(QueryImage())
+            assert image.pixels.shape == (state.image_size.y, state.image_size.x, 3)
+            assert image.pixels.dtype == "uint8" and not image.compressed
+            assert state.last_frame_update.timestamp() - 1e-5 <= image.time <= r.bench.clock.time()
+            with pytest.raises(ValueError, match="read-only"):
+                image.pixels[0, 0] = 0
+
+    async def test_after_waits_for_a_later_image_which_all_who_ask_share(self, rig):
+        async with rig() as r:
+            await r.until(lambda state: state.last_frame_update)
+            first = await r.service.send(QueryImage())
+            asks = [r.service.send(QueryImage(after=first.number + 1)) for _ in range(2)]
+            one, other = await r.bench.run(asyncio.gather(*asks))
+            assert one.number > first.number + 1 and one.time > first.time
+            assert (one.pixels is other.pixels) == (one.number == other.number)
+
+    async def test_a_wait_for_an_image_ends_when_the_camera_is_dropped(self, rig):
+        async with rig() as r:
+            await r.until(lambda state: state.last_frame_update)
+            first = await r.service.send(QueryImage())
+            waiting = asyncio.create_task(r.service.send(QueryImage(after=first.number + 5000)))
+            await r.bench.advance(0)
+            await r.service.call("Drop")
+            with pytest.raises(dssp.Fault, match="stopped before it had answered"):
+                await waiting
 
     async def test_new_frames_show_in_the_state_but_their_pixels_do_not(self, rig):
         async with rig() as r:

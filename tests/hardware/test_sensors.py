@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+import time
 from datetime import UTC, datetime
 
 import cv2
@@ -11,7 +12,7 @@ import pynmea2
 import pytest
 
 import dssp
-from dssp.contracts import QueryFrame
+from dssp.contracts import QueryFrame, QueryImage
 from dssp.hardware.opencv import Capture
 from tests.contracts.motion_suites import GpsSuite
 from tests.contracts.suites import Rig
@@ -186,6 +187,32 @@ async def test_a_video_plays_in_a_loop_and_its_frames_stay_out_of_the_state(vide
                 assert len(str(dssp.to_json(event.state))) < len(jpeg)
                 break
     assert colours in (["b", "r", "b"], ["r", "b", "r"])
+
+
+async def test_a_cameras_pixels_are_rgb_and_as_old_as_its_driver_says(video, monkeypatch):
+    class Device:
+        """Blue frames, which have waited for half a second in the driver's queue."""
+
+        def open(self, source, backend):
+            return True
+
+        def read(self):
+            time.sleep(0.01)
+            return True, numpy.full((4, 6, 3), (255, 0, 0), numpy.uint8)
+
+        def get(self, name):
+            assert name == cv2.CAP_PROP_POS_MSEC
+            return 1000 * (time.monotonic() - 0.5)
+
+        def set(self, name, value): ...
+
+        def release(self): ...
+
+    monkeypatch.setattr(cv2, "VideoCapture", Device)
+    async with _camera(video.parent) as bench:  # a path that exists, and is no file
+        image = await bench["it"].send(QueryImage())
+        assert image.pixels[0, 0].tolist() == [0, 0, 255]
+        assert 0.5 <= bench.clock.time() - image.time < 5
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from mcap.writer import Writer
 import dssp
 import dssp.testing
 from dssp import manifest
-from dssp.contracts import QueryFrame
+from dssp.contracts import QueryFrame, QueryImage
 from dssp.recording.format import RecordingError
 from dssp.recording.launching import launch_replay, recorded_services
 from dssp.recording.reader import Recording
@@ -97,6 +97,17 @@ async def test_a_camera_serves_the_frame_that_its_state_announces():
             await bench["camera"].send(QueryFrame())
         await bench["camera"].until(lambda state: state.last_frame_update)
         assert (await bench["camera"].send(QueryFrame())).data.startswith(b"\xff\xd8")
+
+
+async def test_a_camera_serves_its_frames_as_pixels_too():
+    async with replaying() as bench:
+        with pytest.raises(dssp.UnknownEntry):
+            await bench["camera"].send(QueryImage())
+        await bench["camera"].until(lambda state: state.last_frame_update)
+        first = await bench["camera"].send(QueryImage())
+        assert first.pixels.shape == (8, 8, 3)
+        later = await bench.run(bench["camera"].send(QueryImage(after=first.number)))
+        assert later.number == first.number + 1 and later.time > first.time
 
 
 @pytest.mark.parametrize("speed", [1, 1e6])

@@ -135,7 +135,7 @@ print(*threads)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "threads"),
-    [([""], ""), (["", "laser.rays=1440"], "other"), (["QueryFrame"], "other")],
+    [([""], ""), (["", "laser.rays=1440"], "other"), (["QueryImage QueryFrame"], "other")],
     ids=str,
 )
 def test_numpy_is_imported_only_when_needed_and_never_on_the_loop(arguments, threads):

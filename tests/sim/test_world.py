@@ -11,6 +11,7 @@ from dssp.contracts import (
     DriveDistance,
     MoveJoint,
     QueryFrame,
+    QueryImage,
     RotateDegrees,
     SetDrivePower,
     SetMotorPower,
@@ -130,6 +131,19 @@ async def test_the_camera_shows_a_red_post_on_the_side_where_it_stands():
         assert max(await red_columns(bench)) < 160
         await finish(bench["drive"], RotateDegrees(degrees=40))
         assert min(await red_columns(bench)) > 160
+
+
+async def test_an_image_shows_the_world_as_it_was_when_it_was_taken():
+    post = {"x": 1.15, "y": 0, "color": "#ff0000"}
+    async with world({"posts": [post]}, camera="sim.camera") as bench:
+        await bench["world"].call("PlaceRobot", {"robot": "robot", "yaw": 3})
+        before = await bench["camera"].send(QueryImage())
+        assert before.pixels[120, 160].tolist() == [226, 0, 0]  # 8/9 as bright, at 1 m
+        red_rows = (before.pixels[:, 160, 1] == 0).sum()
+        assert red_rows == pytest.approx(0.5 * 160 / math.tan(0.6), abs=2)  # 0.5 m high
+        after = await bench.run(bench["camera"].send(QueryImage(after=before.number)))
+        assert after.pixels[..., 1].all()
+        assert after.time - before.time == pytest.approx(0.1)
 
 
 async def test_a_sensor_looks_the_way_its_pose_points():

@@ -5,6 +5,7 @@ import math
 import struct
 from collections.abc import Sequence
 from itertools import chain
+from types import GenericAlias
 from typing import Any, Literal, get_args, get_origin
 
 from .faults import Fault, InvalidValue
@@ -26,7 +27,8 @@ Lengths = tuple[int | None, ...]
 class LazyArray:
     """`LazyArray["uint8"]` is `NDArray[np.uint8]`, for a module that must not import numpy."""
 
-    __class_getitem__: Any = classmethod(type(list[int]))
+    def __class_getitem__(cls, dtype: str) -> Any:
+        return GenericAlias(cls, Literal[dtype])  # a bare string would be a forward reference
 
 
 class _Sealed:
@@ -272,7 +274,9 @@ def _keys(flat: int, lengths: Sequence[int]) -> list[str]:
 def array_shape(annotation: Any, field: Field) -> Array:
     """The shape of `NDArray[np.int8]`, or of `np.ndarray[tuple[int, int], np.dtype[np.int8]]`."""
     *axes, scalar = get_args(annotation) or [None]
-    if not isinstance(scalar, str):
+    if get_origin(annotation) is LazyArray:
+        (scalar,) = get_args(scalar)
+    else:
         import numpy as np
 
         scalar = (get_args(unaliased(scalar)) or [None])[0]
