@@ -59,6 +59,11 @@ class EncodedEvents(Generic[T]):
         self._on_ready = callback
         self.subscription.call_when_ready(callback)
 
+    def close(self) -> None:
+        """Close the subscription, and give up an event that is being encoded."""
+        self._pending = None
+        self.subscription.close()
+
     def take(self) -> tuple[Event[Any], T] | None:
         """The next event and its encoding, if one is due and has been encoded."""
         if self._pending is not None:

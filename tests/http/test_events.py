@@ -40,6 +40,14 @@ async def test_the_patches_of_the_events_add_up_to_what_get_gives(site):
     assert mirror == await site.state("doc") == {"data": {"b": ["x\n\ndata: y"]}}
 
 
+async def test_patch_content_leaves_out_the_body(site):
+    async with site.events("counter:events?content=patch") as stream:
+        await site.post("counter:Increment")
+        first, second = await stream.event(), await stream.event()
+    assert "body" not in first.keys() | second.keys()
+    assert second["patch"] == [{"op": "replace", "path": "/count", "value": 1}]
+
+
 async def test_last_event_id_resumes_with_no_gap(site):
     async with site.events("counter:events") as stream:
         last = (await stream.frame())["id"]

@@ -6,7 +6,9 @@ import aiohttp
 import pytest
 from aiohttp import WSMsgType
 
+from dssp.codec import binary
 from dssp.core.node.virtual_clock import VirtualClock
+from tests.support.grid import Grid
 from tests.support.probe import RecordingMotor
 from tests.support.web import PATIENCE, SAMPLES, Slow, eventually, served
 
@@ -229,3 +231,23 @@ async def test_a_client_that_answers_no_ping_is_cut_off(site, monkeypatch):
                 await raw.pong(frame.data)
         assert pings == 2  # the answer to the first kept it open
         await eventually(lambda: not site.subscribers("counter"))
+
+
+async def test_patch_content_leaves_out_the_body(site):
+    async with opened(site) as socket:
+        await socket.ask(1, "subscribe", service="counter", options={"content": "patch"})
+        await socket.call("counter", "Increment")
+        events = [(await socket.frame(1))["event"] for _ in range(2)]
+    assert [("body" in event, len(event["patch"])) for event in events] == [(False, 1)] * 2
+
+
+async def test_only_a_service_with_arrays_sends_binary_events():
+    async with served({**SAMPLES, "grid": Grid}) as site, opened(site) as socket:
+        await socket.ask(1, "subscribe", service="counter", options={"binary": True})
+        assert (await socket.frame(1))["event"]["revision"] == 0
+        await socket.ask(2, "subscribe", service="grid", options={"binary": True})
+        frame = binary.decode(await socket.raw.receive_bytes(timeout=PATIENCE))
+        assert (frame["id"], frame["cursor"]) == (2, site.node.host("grid").feed.id)
+        cells = frame["event"]["patch"][0]["value"]["cells"]
+        assert (cells.dtype, cells.tolist()) == ("int8", [[1, 2, 3], [4, 5, 6]])
+        assert await socket.ask(2, "cancel") == {"id": 2, "end": "closed"}

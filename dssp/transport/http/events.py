@@ -1,21 +1,23 @@
-"""`GET /NAME:events`: a subscription as server-sent events."""
+"""`GET /NAME:events`: a subscription as server-sent events, or as binary frames."""
 
 import asyncio
 import contextlib
-from typing import Any
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NamedTuple
 
 from aiohttp import HttpVersion11, web
 
-from ...codec import json
-from ...core.events.event import Event
+from ...codec import binary, json
+from ...core.events.event import Content, Event
 from ...core.events.subscription import Subscription
 from ...core.model.call import Call
 from ...core.model.derive import record_of
 from ...core.model.faults import InvalidValue
 from ...core.model.generic import WatchOptions
 from ...core.model.pointer import parse_pointer
-from ...core.model.state import replace
+from ...core.model.state import Field, replace
 from ...core.node.node import Node
+from ..encoded import BINARY_FORMS, JSON_FORMS, EncodedEvents, Form
 from . import sse
 from .exchange import Exchange, headers_for
 from .problems import BadParameter, problem
@@ -25,24 +27,75 @@ from .query import load_query
 _WRITE_BYTES = 64 * 1024
 
 
+class EventOptions(WatchOptions):
+    """The query parameters of `:events`."""
+
+    content: Annotated[Literal["request", "patch"], Field(doc="patch leaves out body")] = "request"
+
+
+def _text_form(content: Content) -> Form[bytes]:
+    def encode(event: Event[Any], large: bool) -> bytes:
+        return sse.encode(JSON_FORMS[content].encode(event, large), id=event.id)
+
+    return Form(("sse", content), encode, content)
+
+
+def _frame_form(content: Content) -> Form[bytes]:
+    def encode(event: Event[Any], large: bool) -> bytes:
+        return BINARY_FORMS[content].encode(event, large).to_bytes()
+
+    return Form(("frame", content), encode, content, is_binary=True)
+
+
+class _Framing(NamedTuple):
+    """One of the two ways to send the stream."""
+
+    content_type: str
+    forms: dict[Content, Form[bytes]]
+    default: Content
+    heartbeat: bytes
+    end: Callable[[dict[str, Any]], bytes]
+
+
+_TEXT = _Framing(
+    sse.CONTENT_TYPE,
+    {content: _text_form(content) for content in JSON_FORMS},
+    "request",
+    sse.HEARTBEAT,
+    lambda notice: sse.encode(json.encode(notice), kind="end"),
+)
+_FRAMES = _Framing(
+    binary.MEDIA_TYPE,
+    {content: _frame_form(content) for content in BINARY_FORMS},
+    "mirror",
+    binary.encode(None),
+    binary.encode,
+)
+
+
 async def serve(exchange: Exchange) -> web.StreamResponse:
     request = exchange.request
-    headers = headers_for(sse.CONTENT_TYPE)
+    options: EventOptions = load_query(request.query, record_of(EventOptions))
+    framing = _FRAMES if exchange.takes_frames else _TEXT
+    form = framing.forms[options.content if "content" in request.query else framing.default]
+    headers = headers_for(framing.content_type)
     headers["X-Accel-Buffering"] = "no"  # or nginx would hold events back
     response = web.StreamResponse(headers=headers)
-    with contextlib.closing(_subscribe(exchange)) as subscription, exchange.streaming():
+    with contextlib.closing(_subscribe(exchange, options)) as subscription, exchange.streaming():
         await exchange.begin(response)
         if request.method == "GET":
-            chunked = request.version >= HttpVersion11
-            await _Stream(subscription, exchange, chunked).run()
-            notice = json.encode(ending(exchange.node, subscription))
-            await response.write(sse.encode(notice, kind="end"))
+            await _Stream(EncodedEvents(subscription, form), exchange).run(framing.heartbeat)
+            await response.write(framing.end(ending(exchange.node, subscription)))
     return response
 
 
-def _subscribe(exchange: Exchange) -> Subscription:
-    request = exchange.request
-    options: WatchOptions = load_query(request.query, record_of(WatchOptions))
+def watch_options(options: EventOptions) -> WatchOptions:
+    """Those that choose the events, without those that choose their form."""
+    return WatchOptions(**{name: getattr(options, name) for name in WatchOptions.__struct_fields__})
+
+
+def _subscribe(exchange: Exchange, given: EventOptions) -> Subscription:
+    request, options = exchange.request, watch_options(given)
     if last := request.headers.get("Last-Event-ID"):
         options = replace(options, since=last)
     try:
@@ -64,35 +117,30 @@ def ending(node: Node, subscription: Subscription) -> dict[str, Any]:
     return notice
 
 
-def _frame(event: Event[Any]) -> bytes:
-    frame = event.cache["sse"] = sse.encode(json.encode_event(event), id=event.id)
-    return frame
-
-
 class _Stream:
     """Writes events from callbacks, since waking a task would cost as much as the write."""
 
-    def __init__(self, subscription: Subscription, exchange: Exchange, chunked: bool) -> None:
-        self._subscription = subscription
+    def __init__(self, events: EncodedEvents[bytes], exchange: Exchange) -> None:
+        self._events = events
         self._connection = exchange.connection
         self._relocate = exchange.relocated if exchange.relocates else None
-        self._chunked = chunked
+        self._chunked = exchange.request.version >= HttpVersion11
         self._loop = asyncio.get_running_loop()
         self._finished: asyncio.Future[None] = self._loop.create_future()
         self._scheduled = False
 
-    async def run(self) -> None:
+    async def run(self, heartbeat: bytes) -> None:
         """Until the subscription has ended and all of it has been written."""
-        self._subscription.call_when_ready(self._schedule)
+        self._events.call_when_ready(self._schedule)
         self._connection.on_drain = self._schedule
         self._schedule()
         try:
             while not (await asyncio.wait([self._finished], timeout=sse.HEARTBEAT_PERIOD))[0]:
                 if not self._connection.writing_paused:
-                    self._write(sse.HEARTBEAT)
+                    self._write(heartbeat)
             self._finished.result()
         finally:
-            self._subscription.call_when_ready(None)
+            self._events.call_when_ready(None)
             self._connection.on_drain = None
             self._finished.cancel()
 
@@ -106,10 +154,10 @@ class _Stream:
         self._scheduled = False
         if self._connection.writing_paused or self._finished.done():
             return
-        subscription, frames, size = self._subscription, [], 0
+        events, frames, size = self._events, [], 0
         try:
-            while size < _WRITE_BYTES and (event := subscription.take()):
-                frames.append(event.cache.get("sse") or _frame(event))
+            while size < _WRITE_BYTES and (taken := events.take()):
+                frames.append(taken[1])
                 size += len(frames[-1])
         except Exception as error:
             self._finished.set_exception(error)
@@ -119,7 +167,7 @@ class _Stream:
             self._write(self._relocate(data) if self._relocate else data)
         if size >= _WRITE_BYTES:
             self._schedule()
-        elif subscription.ended is not None:
+        elif events.finished:
             self._finished.set_result(None)
 
     def _write(self, data: bytes) -> None:

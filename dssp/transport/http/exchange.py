@@ -11,7 +11,7 @@ from aiohttp import HttpVersion11, hdrs, web
 from multidict import CIMultiDict
 
 from ...access import Caller
-from ...codec import json
+from ...codec import binary, json
 from ...core.host.host import Host
 from ...core.model.call import Call
 from ...core.model.faults import InvalidValue, TooLarge
@@ -19,6 +19,7 @@ from ...core.node.node import Node
 from ...core.service.endpoint import Endpoint
 from ..replies import DIRECTORY, relocate
 from ..stamps import STAMP, read_stamp
+from . import negotiation
 from .connections import GRACE, Connection
 from .origins import cors_headers
 from .problems import BadParameter, TooSlow, UnsupportedMediaType
@@ -73,6 +74,14 @@ class Exchange:
     def relocates(self) -> bool:
         """Whether the service's state has URLs that this client knows by another address."""
         return self.name == DIRECTORY and self.base_url != self.node.url
+
+    @property
+    def takes_frames(self) -> bool:
+        """Whether to answer in binary. What has to be relocated is text, and stays so."""
+        accept = self.request.headers.get(hdrs.ACCEPT, "")
+        return (
+            binary.MEDIA_TYPE in accept and negotiation.takes_frames(accept) and not self.relocates
+        )
 
     def relocated(self, data: bytes) -> bytes:
         return relocate(data, self.node.url, self.base_url)

@@ -2,6 +2,8 @@
 
 from functools import lru_cache
 
+from ...codec import binary
+
 #: The value of `?format=` and the media types it stands for. The first format wins a tie.
 FORMATS = {
     "json": ("application/json",),
@@ -19,6 +21,13 @@ def preferred(accept: str) -> str | None:
     ranks = {name: _rank(weights, media_types) for name, media_types in FORMATS.items()}
     best = max(ranks, key=ranks.__getitem__)
     return best if ranks[best][0] > 0 else None
+
+
+@lru_cache(maxsize=64)
+def takes_frames(accept: str) -> bool:
+    """Whether `accept` names binary frames, and likes nothing better. No wildcard gets them."""
+    weights = dict(_weigh(item) for item in accept.lower().split(",") if item.strip())
+    return 0 < weights.get(binary.MEDIA_TYPE, 0) >= max(weights.values())
 
 
 def _weigh(item: str) -> tuple[str, float]:

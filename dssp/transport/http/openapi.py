@@ -9,11 +9,12 @@ import msgspec
 from ...codec import json
 from ...codec.json_schema import JSON_PATCH_SCHEMA, Schemas, is_media, offered
 from ...core.model.derive import record_of
-from ...core.model.generic import ServiceInfo, WatchOptions
+from ...core.model.generic import ServiceInfo
 from ...core.model.scalars import Shape
 from ...core.model.shapes import Entries, Json, Record, required
 from ...core.service.contract import Operation, ServiceType
 from . import problems, sse
+from .events import EventOptions
 from .states import Reading
 
 Object = dict[str, Any]
@@ -78,7 +79,7 @@ def _resources(kind: ServiceType, schemas: Schemas) -> dict[str, Object]:
         "": _state(kind, schemas),
         ":lookup": _get(_json("Its contract and partners", schemas.of(record_of(ServiceInfo)))),
         ":schema": _get(_json("JSON Schema of its state and messages", {"type": "object"})),
-        ":events": _get(events, _parameters(record_of(WatchOptions), schemas)),
+        ":events": _get(events, _parameters(record_of(EventOptions), schemas)),
     }
     for operation in offered(kind):
         resources[f":{operation.name}"] = _message(kind, operation, schemas)

@@ -7,9 +7,11 @@ from typing import Any
 
 from aiohttp import WSMsgType, web
 
-from ...codec import json
-from ...core.events.subscription import Subscription
+from ...codec import binary, json
+from ...core.model.aside import aside
+from ...core.model.sizes import is_large
 from ...core.node.node import Node
+from ..encoded import EncodedEvents
 from .events import ending
 
 #: Frames sent before other tasks get to run.
@@ -23,7 +25,9 @@ class Outbox:
         self._node = node
         self._socket = socket
         self._answers: deque[dict[str, Any]] = deque()
-        self._subscriptions: dict[int, Subscription] = {}
+        self._large_answers: deque[dict[str, Any]] = deque()
+        self._encoding: asyncio.Future[bytes] | None = None  # of the first of those
+        self._subscriptions: dict[int, EncodedEvents[Any]] = {}
         self._credit: dict[int, float] = {}
         self._ready: dict[int, None] = {}  # an ordered set
         self._work = asyncio.Event()
@@ -34,18 +38,19 @@ class Outbox:
 
     def answer(self, frame: dict[str, Any]) -> None:
         # Encoded only when sent: until then a large state is shared with its service.
-        self._answers.append(frame)
+        large = (result := frame.get("result")) is not None and is_large(result)
+        (self._large_answers if large else self._answers).append(frame)
         self._work.set()
 
     async def room(self) -> None:
         """Wait while too many answers are unsent."""
-        while len(self._answers) >= self._node.limits.queue_length:
+        while len(self._answers) + len(self._large_answers) >= self._node.limits.queue_length:
             self._room.clear()
             await self._room.wait()
 
-    def add(self, id: int, subscription: Subscription, window: int | None) -> None:
-        self._subscriptions[id], self._credit[id] = subscription, window or math.inf
-        subscription.call_when_ready(lambda: self._wake(id))
+    def add(self, id: int, events: EncodedEvents[Any], window: int | None) -> None:
+        self._subscriptions[id], self._credit[id] = events, window or math.inf
+        events.call_when_ready(lambda: self._wake(id))
         self._wake(id)
 
     def acknowledge(self, id: int, count: int) -> None:
@@ -59,8 +64,8 @@ class Outbox:
             self._wake(id)
 
     def close(self) -> None:
-        for subscription in self._subscriptions.values():
-            subscription.close()
+        for events in self._subscriptions.values():
+            events.close()
 
     def _wake(self, id: int) -> None:
         self._ready[id] = None
@@ -74,7 +79,8 @@ class Outbox:
                 if frame is None:
                     self._work.clear()
                     break
-                await self._socket.send_frame(frame, WSMsgType.TEXT)
+                kind = WSMsgType.BINARY if frame.startswith(binary.MARK) else WSMsgType.TEXT
+                await self._socket.send_frame(frame, kind)
             else:
                 await asyncio.sleep(0)
 
@@ -82,6 +88,8 @@ class Outbox:
         if self._answers:
             self._room.set()
             return json.encode(self._answers.popleft())
+        if self._large_answers and (frame := self._large_answer()):
+            return frame
         while self._ready:
             id = next(iter(self._ready))
             del self._ready[id]
@@ -89,14 +97,28 @@ class Outbox:
                 return frame
         return None
 
+    def _large_answer(self) -> bytes | None:
+        """One is encoded at a time, in a thread, and everything else goes ahead of it meanwhile."""
+        if self._encoding is None:
+            self._encoding = aside(json.encode_large, self._large_answers[0])
+            self._encoding.add_done_callback(lambda _: self._work.set())
+        if not self._encoding.done():
+            return None
+        encoding, self._encoding = self._encoding, None
+        self._large_answers.popleft()
+        self._room.set()
+        return encoding.result()
+
     def _take(self, id: int) -> bytes | None:
-        subscription = self._subscriptions[id]
-        if self._credit[id] > 0 and (event := subscription.take()):
+        events = self._subscriptions[id]
+        if self._credit[id] > 0 and (taken := events.take()):
             self._credit[id] -= 1
             self._ready[id] = None
-            data = json.encode_event(event)
+            event, data = taken
+            if isinstance(data, binary.Packed):
+                return data.inside("event", id=id, cursor=event.id).to_bytes()
             return b'{"id":%d,"cursor":%b,"event":%b}' % (id, json.encode(event.id), data)
-        if not subscription.finished:
+        if not events.finished:
             return None
         del self._subscriptions[id], self._credit[id]
-        return json.encode({"id": id, **ending(self._node, subscription)})
+        return json.encode({"id": id, **ending(self._node, events.subscription)})

@@ -12,16 +12,20 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from ...access import Caller
 from ...access.rights import is_emergency_stop
 from ...codec import json
+from ...core.model.arrays import Array
 from ...core.model.call import Call, Stamp
 from ...core.model.clock import instant
 from ...core.model.derive import record_of
 from ...core.model.faults import Fault, InsufficientResources, InvalidValue, Refused, suggest
-from ...core.model.generic import Named, WatchOptions
+from ...core.model.generic import Named
 from ...core.model.messages import Stop
+from ...core.model.shapes import holds
 from ...core.model.state import Field, State, replace
 from ...core.node.node import Node
 from ...core.service.endpoint import known_operation
+from ..encoded import BINARY_FORMS, JSON_FORMS, EncodedEvents, Form
 from ..stamps import received
+from .events import EventOptions, watch_options
 from .exchange import Exchange
 from .lease import SocketLease
 from .outbox import Outbox
@@ -58,8 +62,12 @@ class CallFrame(ServiceFrame):
     since: Instant = None
 
 
+class SocketOptions(EventOptions):
+    binary: bool = False
+
+
 class SubscribeFrame(ServiceFrame):
-    options: WatchOptions = WatchOptions()
+    options: SocketOptions = SocketOptions()
     after: str | None = None
     window: Annotated[int | None, Field(ge=1)] = None
 
@@ -184,10 +192,14 @@ class _Session:
             self._leases.pop(service).end("closed")
 
     def _subscribe(self, frame: SubscribeFrame) -> None:
-        options = replace(frame.options, since=frame.after) if frame.after else frame.options
+        options = watch_options(frame.options)
+        options = replace(options, since=frame.after) if frame.after else options
         subscription = self._node.subscribe(frame.service, options, Call(self._caller))
         self._outbox.answer({"id": frame.id, "result": None})
-        self._outbox.add(frame.id, subscription, frame.window)
+        content = frame.options.content
+        is_binary = frame.options.binary and holds(subscription.feed.shape, Array)
+        form: Form[Any] = BINARY_FORMS[content] if is_binary else JSON_FORMS[content]
+        self._outbox.add(frame.id, EncodedEvents(subscription, form), frame.window)
 
     def _check_room(self) -> None:
         limits = self._node.limits
