@@ -106,7 +106,10 @@ async def test_a_camera_serves_its_frames_as_pixels_too():
         await bench["camera"].until(lambda state: state.last_frame_update)
         first = await bench["camera"].send(QueryImage())
         assert first.pixels.shape == (8, 8, 3)
-        later = await bench.run(bench["camera"].send(QueryImage(after=first.number)))
+        camera = bench["camera"]  # The recording has only that frame, so show it again.
+        jpeg = (await camera.send(QueryFrame())).data
+        bench.clock.call_later(1, lambda: camera.local.show_frame(jpeg))
+        later = await bench.run(camera.send(QueryImage(after=first.number)))
         assert later.number == first.number + 1 and later.time > first.time
 
 
