@@ -109,6 +109,7 @@ async def lookup(remote: Remote, service: str) -> None:
 )
 @click.option("--deadband", type=click.FloatRange(min=0), help="Skip smaller moves of numbers.")
 @click.option("--min-interval", type=Seconds(), help="Merge changes that come closer together.")
+@click.option("--latest", is_flag=True, help="Merge changes when the output falls behind.")
 @click.option("--count", type=click.IntRange(min=1), help="End after this many notifications.")
 @click.option("--for", "duration", type=Seconds(), help="End after this long.")
 @with_remote

@@ -58,6 +58,8 @@ def _body(event: Event[Any], kind: ServiceType, content: Content) -> str:
         content = "request"
     elif not isinstance(event.state, kind.state.cls):  # queued before its class was reloaded
         content = "patch"
+    elif event.merged and content == "request" and event.message not in ("Update", "Replace"):
+        content = "patch"  # its request is only the last of several
     if content == "state" or (content == "request" and event.message == "Replace"):
         return root.write(event.state)
     if content == "request" and event.message == "Update":

@@ -1,33 +1,39 @@
-"""One subscriber's bounded queue, with its filters, rate limit and expiry."""
+"""One subscriber's events, from the publisher's call to the reader's."""
 
 import asyncio
 import logging
-import operator
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
-from ..changes.diff import diff
-from ..changes.edits import Op, resolve, same, shape_at
+from ..changes.edits import resolve, shape_at
 from ..model.clock import Timer
 from ..model.faults import Fault, InvalidValue, ServiceFailed
-from ..model.frozen import MISSING, SEQUENCES
+from ..model.frozen import MISSING
 from ..model.generic import WatchOptions
-from ..model.pointer import Path, parse_pointer
+from ..model.pointer import parse_pointer
+from .backlog import MOST_BYTES, Backlog
+from .catch_up import CatchUp
+from .comparison import Comparison, TooLargeToCompare
+from .condition import Condition
 from .event import Event
 from .feed import Feed
+from .filters import Filter
+from .merging import Merge, PatchMerge, StateMerge, WholeMerge, change_and_notice
 
 ALL = WatchOptions()
-_QUEUE_BYTES = 32 * 2**20
-_KINDS = {"replace": "changed", "add": "created", "remove": "deleted"}
 
 
 class Subscription:
     """An async iterator of events: the whole state, then each change, or a marked resync.
 
-    Filters apply in two stages. `offer` selects by path, message and kind as an event is queued.
-    `take` thins by XPath, deadband and rate as it leaves, since those depend on what was delivered.
-    A full queue is emptied, and the next event is then the whole state.
+    An event passes these stages, of which a subscription with no options has only the backlog:
+
+        offer -> Condition -> Filter -----> Merge --------> Backlog -> deadband -> take
+                 xpath        messages,     min_interval,
+                              path, kinds   latest
+
+    A stage that cannot keep its promise calls `resync`, and the next event is the whole state.
+    docs/how-to/subscriptions.md has the promises.
 
     Servers that batch use `take` and `wait`, or `call_when_ready`. Whoever made it must `close` it.
     """
@@ -36,36 +42,50 @@ class Subscription:
         self.feed = feed
         self.options = options
         self.ended: str | None = None  # why: "closed", "dropped", "expired", "count", "failed"
-        self.on_end: list[Callable[[], object]] = []
-        self._path = parse_pointer(options.path or "")
-        if shape_at(feed.shape, self._path) is None:
-            raise InvalidValue(f"the state of {feed.name} has no such field", path=options.path)
-        self._condition = feed.selection(options.xpath) if options.xpath else None
-        self._selects = bool(self._path or options.messages or options.kinds)
-        self._thins = bool(self._condition or options.deadband or options.min_interval)
-        self._on_ready: Callable[[], object] | None = None
-        self._queue: deque[Event[Any]] = deque()
-        self._bytes = 0
-        self._overflowed = False
-        self._delivered: Any = MISSING  # the state that the subscriber has, kept if it thins
-        self._revision = -1
-        self._remaining = options.count
         self.fault: Fault | None = None
+        self.on_end: list[Callable[[], object]] = []
+        self.catch_up: CatchUp | None = None  # a transport gives one to a `latest` subscription
+        self.bare_notices = False  # for a wire form that has no place for a notice's patch
+        self._shape = feed.shape
+        self._path = path = parse_pointer(options.path or "")
+        if shape_at(feed.shape, path) is None:
+            raise InvalidValue(f"the state of {feed.name} has no such field", path=options.path)
+        self._condition: Condition | None = None
+        if options.xpath:
+            self._condition = Condition(feed, options.xpath, self._admit, self._judged_all)
+        self._is_partial = bool(options.messages or options.kinds)  # it is no copy of anything
+        self._filter = Filter(feed, options, path) if path or self._is_partial else None
+        self._merges = bool(options.min_interval or options.latest)
+        self._thins = bool(options.xpath or options.deadband or self._merges)
+        self._is_plain = not (self._thins or self._filter)
+        self._backlog = Backlog(feed)
+        self._pending: Merge | None = None  # what follows the backlog, and is still growing
+        self._held: Merge | None = None  # what the deadband has kept from the reader
+        self._notice: Event[Any] | None = None  # whose patch has gone ahead of it
+        self._admitted: Any = MISSING  # the last state that reached the merge
+        self._delivered: Any = MISSING  # the state that the deadband measures from
+        self._overflowed = False
+        self._ending: tuple[str, Fault | None] | None = None  # once the condition has caught up
+        self._remaining = options.count
+        self._on_ready: Callable[[], object] | None = None
         self._waiter: asyncio.Future[None] | None = None
-        self._pause: Timer | asyncio.Future[Any] | None = None
-        # The event at the head of the queue, and what the condition matches in its state.
-        self._verdict: tuple[Event[Any], asyncio.Future[list[Any]]] | None = None
+        self._pause: Timer | None = None
         self._expiry: Timer | None = None
         self.renew(options.duration)
 
     @property
     def depth(self) -> int:
-        return len(self._queue)
+        waiting = bool(self._pending) + bool(self._notice) + len(self._condition or ())
+        return waiting + len(self._backlog.entries)
 
     @property
     def finished(self) -> bool:
         """Ended, with nothing left to take."""
-        return self.ended is not None and not self._queue and not self._overflowed
+        return self.ended is not None and not self.depth and not self._overflowed
+
+    @property
+    def _has_next(self) -> bool:
+        return bool(self._backlog.entries or self._pending or self._notice or self._overflowed)
 
     def call_when_ready(self, callback: Callable[[], object] | None) -> None:
         """Have it called whenever `take` may have more."""
@@ -86,128 +106,167 @@ class Subscription:
         if (missed := feed.events_since(since or "")) is None:
             self.offer(feed.snapshot(resync=since is not None), MISSING)
             return self
-        self._revision = feed.revision - len(missed)
-        if self._thins:
-            self._delivered = missed[0][1] if missed else feed.state
+        self._go_on_from(missed[0][1] if missed else feed.state)
         for event, before in missed:
             self.offer(event, before)
         return self
+
+    def _go_on_from(self, state: Any) -> None:
+        """The reader has this state, and nothing waits."""
+        self._shape = self.feed.shape
+        self._admitted = state if self._merges else MISSING
+        self._delivered = state if self.options.deadband else MISSING
+        if self._condition is not None:
+            self._condition.clear(state)
+        if self._filter is not None:
+            self._filter.reset()
 
     def offer(self, event: Event[Any], before: Any) -> None:
         """Called by the publisher, so it does little and never waits."""
         if self._overflowed:
             return
-        queue = self._queue
-        if self._selects and not event.is_whole:
-            selected = self._select(event, before)
-            if selected is None:
-                return
-            event = selected
-        # Under a rate limit a change gives way to the next. A notice does not.
-        last = queue[-1] if queue and self.options.min_interval else None
-        if last is not None and not (last.is_whole or last.is_notice or self._verdict_on(last)):
-            self._bytes -= queue.pop().weight
-        if len(queue) >= self.feed.queue_length or (queue and self._bytes > _QUEUE_BYTES):
+        if self._is_plain:
+            if not self._backlog.push(event, event):
+                self.resync()
+            elif self._waiter is not None or self._on_ready is not None:
+                self._wake()
+        elif self._thins and self.feed.shape is not self._shape:
+            self.resync()  # what waits is of another type, so it cannot be compared or judged
+        elif self._condition is None:
+            self._admit(event, before)
+        elif not self._condition.offer(event):
             self.resync()
-            return
-        queue.append(event)
-        self._bytes += event.weight
-        if self._waiter is not None or self._on_ready is not None:
-            self._wake()
+
+    def _admit(self, event: Event[Any], before: Any) -> None:
+        selected: Event[Any] | None = event
+        if self._filter is not None and event.is_whole:
+            if not event.resync and before is not MISSING:  # a change, but of everything
+                return self.resync()
+            self._filter.reset()
+        elif self._filter is not None:
+            try:
+                selected = self._filter.select(event, before)
+            except TooLargeToCompare:
+                return self.resync()
+        if selected is None:
+            return None if self._merges else self._backlog.skip(event)
+        fits = self._merge(selected) if self._merges else self._backlog.push(selected, event)
+        return self._wake() if fits else self.resync()
+
+    def _merge(self, event: Event[Any]) -> bool:
+        """A change joins the one that waits. A notice ends the merge, so that none is lost."""
+        pending, before = self._pending, self._admitted
+        self._admitted = event.state
+        if event.is_whole and self.options.latest and not self._is_partial:
+            self._pending = WholeMerge(event)
+        elif event.is_whole or event.is_notice:
+            self._pending = None
+            if event.is_notice and isinstance(pending, WholeMerge):
+                self._backlog.push(pending.event(), None)  # if it is full, the next push says so
+            elif event.is_notice and pending is not None:
+                pending.add(event)
+                event = pending.event()
+            return self._backlog.push(event, None)
+        elif pending is None:
+            self._pending = self._new_merge(event, before)
+        else:
+            pending.add(event)
+            return pending.size <= MOST_BYTES
+        return True
+
+    def _new_merge(self, first: Event[Any], before: Any) -> Merge:
+        if self._is_partial:
+            return PatchMerge(first)
+        as_update = self._condition is None
+        return StateMerge(first, before, self._shape, self._path, as_update=as_update)
+
+    def _judged_all(self, fault: Fault | None) -> None:
+        if fault is not None:
+            self.end("failed", fault)
+        elif self._ending is not None:
+            self.end(*self._ending)
 
     def resync(self) -> None:
         """Drop what is queued: the next event is the whole state, marked as a resync."""
-        self._queue.clear()
-        self._bytes, self._overflowed = 0, True
+        self._clear()
+        self._overflowed = True
         self._wake()
 
-    def _select(self, event: Event[Any], before: Any) -> Event[Any] | None:
-        options = self.options
-        if options.messages and {event.message, *event.merged}.isdisjoint(options.messages):
-            return None
-        if not self._path and not options.kinds:
-            return event
-        ops = _under(self._path, event.ops, before, event.state)
-        if options.kinds:
-            ops = [op for op in ops if _KINDS[op.kind] in options.kinds]
-        if not ops:
-            return None
-        unchanged = len(ops) == len(event.ops) and all(map(operator.is_, ops, event.ops))
-        return event if unchanged else event.with_ops(ops)
+    def _clear(self) -> None:
+        self._backlog.clear()
+        self._pending = self._held = self._notice = None
+        self._go_on_from(MISSING)
 
     def take(self) -> Event[Any] | None:
         """The next event, if one is due."""
-        event = None
-        while event is None:
-            if self._pause and self.ended is None:
-                return None
-            if self._overflowed:
-                self._overflowed = False
-                event = self.feed.snapshot(resync=True)
-            elif self._queue:
-                if self._condition and not self._judged(self._queue[0]):
-                    return None
-                event = self._queue.popleft()
-                self._bytes -= event.weight
-            else:
-                return None
-            if self._thins:
-                event = self._thin(event)
-        if self._remaining is not None:
+        if self._thins:
+            event = self._take_thinned()
+        elif self._backlog.entries or self._overflowed:
+            event = self._next()
+        else:
+            return None
+        if event is not None and self._remaining is not None:
             self._remaining -= 1
             if not self._remaining:
                 self.close("count")
         return event
 
-    def _verdict_on(self, event: Event[Any]) -> "asyncio.Future[list[Any]] | None":
-        return self._verdict[1] if self._verdict and self._verdict[0] is event else None
-
-    def _judged(self, event: Event[Any]) -> bool:
-        """Whether the condition has run on an event. If not, delivery pauses until it has."""
-        if self._condition is None or event.is_whole or self.ended is not None:
-            return True
-        verdict = self._verdict_on(event) or self._condition.start(event.state)
-        self._verdict = event, verdict
-        if not verdict.done():
-            self._pause = verdict
-            verdict.add_done_callback(lambda _: self._unpause())
-        return verdict.done()
-
-    def _meets_condition(self, event: Event[Any]) -> bool:
-        verdict, self._verdict = self._verdict_on(event), None
-        if verdict is not None and not verdict.cancelled():
-            return bool(verdict.result())
-        return self._condition is None or bool(self._condition(event.state))
-
-    def _thin(self, event: Event[Any]) -> Event[Any] | None:
-        """Hold an event back, or give it the patch from what the subscriber last got."""
-        options = self.options
-        if not event.is_whole:
+    def _next(self) -> Event[Any]:
+        if self._backlog.entries:
             try:
-                wanted = self._meets_condition(event)
-            except Fault as fault:
-                self.close("failed", fault)
+                return self._backlog.pop()
+            except Fault:
+                self._clear()
+        elif self._pending is not None:
+            pending, self._pending = self._pending, None
+            return pending.event()
+        self._overflowed = False
+        self._go_on_from(self.feed.state)
+        return self.feed.snapshot(resync=True)
+
+    def _take_thinned(self) -> Event[Any] | None:
+        options = self.options
+        if self._condition:
+            self._condition.run()
+        if self._pause and self.ended is None:
+            return None
+        event, self._notice = self._notice, None
+        while event is None:
+            if not self._has_next:
                 return None
-            if not wanted:
-                return None
-            notice = event.is_notice
-            if event.revision != self._revision + 1 and not (options.kinds or options.messages):
-                ops: list[Op] = []
-                diff(self.feed.shape, self._delivered, event.state, (), ops)
-                ops = _under(self._path, ops, self._delivered, event.state)
-                if ops != list(event.ops):
-                    event = event.with_ops(ops, merged=not notice and not self._condition)
-            if options.deadband and not notice and all(map(self._within_deadband, event.ops)):
-                return None
-        self._delivered, self._revision = event.state, event.revision
-        if options.min_interval:
+            event = self._past_deadband(self._next()) if options.deadband else self._next()
+        if self.bare_notices and event.is_notice and event.ops:
+            event, self._notice = change_and_notice(event)
+        if options.min_interval and self.ended is None:
             self._pause = self.feed.clock.call_later(options.min_interval, self._unpause)
         return event
 
-    def _within_deadband(self, op: Op) -> bool:
-        last = resolve(self._delivered, op.path) if op.kind == "replace" else MISSING
-        numeric = type(op.value) in (int, float) and type(last) in (int, float)
-        return numeric and bool(abs(op.value - last) < self.options.deadband)
+    def _past_deadband(self, event: Event[Any]) -> Event[Any] | None:
+        """Hold a small change back, or give a large one all that was held back."""
+        if not event.is_whole:
+            is_small = not event.is_notice and self._is_small(event)
+            if self._held is not None:
+                self._held.add(event)
+            elif is_small and event.ops:
+                self._held = self._new_merge(event, self._delivered)
+            if is_small:
+                if self._held is not None and self._held.size > MOST_BYTES:
+                    self.resync()
+                return None
+            if self._held is not None:
+                event = self._held.event()
+        self._delivered, self._held = event.state, None
+        return event
+
+    def _is_small(self, event: Event[Any]) -> bool:
+        differ, deadband = Comparison().differ, self.options.deadband
+        for op in event.ops:
+            if op.kind != "replace" or differ(resolve(self._delivered, op.path), op.value, deadband):
+                return False
+            # Another message may have moved it away, and this one back.
+            if self.options.messages and differ(op.old, op.value, deadband):
+                return False
+        return True
 
     def _unpause(self) -> None:
         self._pause = None
@@ -227,7 +286,7 @@ class Subscription:
 
     async def wait(self) -> None:
         """Until `take` may have more, or the subscription has ended."""
-        if self.ended is None and (self._pause or not (self._queue or self._overflowed)):
+        if self.ended is None and (self._pause or not self._has_next):
             self._waiter = asyncio.get_running_loop().create_future()
             await self._waiter
 
@@ -246,7 +305,10 @@ class Subscription:
         """Take no more events. Those already queued can still be read; then `fault` is raised."""
         if self.ended is not None:
             return
-        self.ended, self.fault = reason, fault
+        if self._condition:
+            self._ending = self._ending or (reason, fault)
+        else:
+            self.ended, self.fault = reason, fault
         self.feed.detach(self)
         for timer in (self._pause, self._expiry):
             if timer:
@@ -256,29 +318,6 @@ class Subscription:
         self._wake()
 
     def close(self, reason: str = "closed", fault: Fault | None = None) -> None:
-        self._queue.clear()
+        self._clear()
         self._overflowed = False
         self.end(reason, fault)
-
-
-def _under(path: Path, ops: Sequence[Op], before: Any, after: Any) -> list[Op]:
-    """The operations that keep a mirror right under a path."""
-    kept = []
-    for op in ops:
-        depth = len(op.path)
-        if op.path[: len(path)] == path:
-            kept.append(op)
-        elif depth <= len(path) and op.path[:-1] == path[: depth - 1]:
-            if same(resolve(before, path), resolve(after, path)):
-                continue
-            # Above the path, or shifting a list on the way to it: send that part as it is now.
-            top = op.path[:-1]
-            if not isinstance(resolve(after, top), SEQUENCES):
-                if op.path != path[:depth]:
-                    continue
-                if op.kind != "replace":
-                    kept.append(op)
-                    continue
-                top = op.path
-            return [Op("replace", top, resolve(after, top), resolve(before, top))]
-    return kept

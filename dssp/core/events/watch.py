@@ -57,6 +57,7 @@ class Filters(TypedDict, total=False):
     kinds: Sequence[Literal["changed", "created", "deleted"]]
     deadband: float
     min_interval: float
+    latest: bool
     duration: float
     count: int
 
@@ -66,6 +67,8 @@ class Watch(Generic[S]):
 
     def __init__(self, subscription: Subscription) -> None:
         self._subscription = subscription
+        if subscription.catch_up is not None:
+            subscription.catch_up.reader_left()
 
     @property
     def ended(self) -> str | None:
@@ -76,7 +79,14 @@ class Watch(Generic[S]):
         return self
 
     async def __anext__(self) -> Event[S]:
-        return self._subscription.take() or await self._subscription.__anext__()
+        subscription = self._subscription
+        if subscription.catch_up is None or subscription.ended is not None:
+            return subscription.take() or await subscription.__anext__()
+        try:
+            await subscription.catch_up.reader_returned()
+            return await subscription.__anext__()
+        finally:
+            subscription.catch_up.reader_left()
 
     def close(self) -> None:
         self._subscription.close()

@@ -77,6 +77,7 @@ OnlyBy = Annotated[tuple[str, ...], Field(doc="Only changes made by these messag
 Kinds = tuple[Literal["changed", "created", "deleted"], ...]
 Deadband = Annotated[float, Field(ge=0, finite=True, doc="Skip smaller moves of numbers")]
 Duration = Annotated[float | None, Field(unit="s", gt=0, finite=True, doc="End after this long")]
+_LATEST = Field(doc="Merge the changes that wait for a slow reader")
 Since = Annotated[str | None, Field(doc="Resume after the event with this id")]
 
 
@@ -92,6 +93,7 @@ class WatchOptions(State, namespace=RUNTIME):
     duration: Duration = None
     count: Annotated[int | None, Field(ge=1, doc="End after this many notifications")] = None
     since: Since = None
+    latest: Annotated[bool, _LATEST] = False
 
 
 class Subscribed(State, namespace=DSSP, element="SubscribeResponseType"):
@@ -124,6 +126,7 @@ class Subscribe(_SubscribeRequest, namespace=RUNTIME, element="SubscribeRequestT
     verify: Annotated[bool, Field(doc="Refuse unless the subscriber answers first")] = False
     end_notice: Annotated[bool, Field(doc="Tell the subscriber when the subscription ends")] = False
     retry_for: Annotated[Seconds, Field(doc="Keep and retry each notification this long")] = 0.0
+    latest: Annotated[bool | None, _LATEST] = None  # None writes no element, which older nodes need
 
 
 class Select(Query[tuple[Any, ...]], namespace=RUNTIME):

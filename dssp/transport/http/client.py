@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from yarl import URL
 
 from ...codec import json
+from ...core.events.catch_up import CatchUp, reach
 from ...core.model.call import DEFAULT_TIMEOUT, LOCAL, Call
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
@@ -28,6 +29,8 @@ from . import sse
 _MISSED_HEARTBEATS = 3
 #: With this many events unread, the subscriber gets to run before any more are taken in.
 _BACKLOG = 64
+#: How long a `latest` reader lets events arrive when it cannot know which is the last.
+_MOST_ROUND_TRIPS = 16
 
 
 class HttpEndpoint(UrlEndpoint):
@@ -58,6 +61,17 @@ class HttpEndpoint(UrlEndpoint):
 
     async def _look_up(self, timeout: float) -> None:
         await self._exchange("GET", ":lookup", None, Call(timeout=timeout), safe=True)
+
+    async def revision(self) -> int | None:
+        """The service's revision, if it runs on the node that answers."""
+        url, timeout = (
+            URL(f"{self.url}:lookup", encoded=True),
+            aiohttp.ClientTimeout(DEFAULT_TIMEOUT),
+        )
+        async with self._open("GET", url, {}, None, timeout, safe=True) as response:
+            await response.read()
+        digits = response.headers.get("DSSP-Revision", "")
+        return int(digits) if digits.isdecimal() else None
 
     async def schema(self) -> Any:
         """JSON Schema of the state and the messages."""
@@ -185,11 +199,30 @@ class _Follower(Follower):
         self._unchecked_path = options.path if service.type is None else None
         self._query, local = _divide(options)
         super().__init__(service, local, node=None)
+        if options.latest:
+            self.subscription.catch_up = CatchUp(self._catch_up)
+
+    async def _catch_up(self) -> None:
+        for _ in range(_MOST_ROUND_TRIPS):
+            seen, revision = self._mirror.revision, await self._service.revision()
+            if revision is not None and "xpath" not in self._query:
+                return await reach(self._mirror, revision)
+            if self._mirror.revision == seen:  # that revision may never come, and nothing else has
+                return None
+        return None
 
     async def _connect(self) -> None:
         if self._unchecked_path:  # only the node knows whether its state has such a field
             async with self._service.events({"path": self._unchecked_path}, None):
                 self._unchecked_path = None
+        try:
+            await self._read()
+        except Fault as fault:
+            if self._has_worked or "latest" not in self._query or "latest" not in str(fault):
+                raise
+            del self._query["latest"]  # an older node, so the merging is all done here
+
+    async def _read(self) -> None:
         async with self._service.events(self._query, self._since) as chunks:
             self._connected()
             decoder = sse.Decoder()
@@ -213,7 +246,11 @@ def _divide(options: WatchOptions) -> tuple[dict[str, str], WatchOptions]:
     query, local = {}, replace(options, xpath=None)
     if options.xpath:  # it runs over the XML state, which only the node can make
         query["xpath"] = options.xpath
-    if options.min_interval and not (options.messages or options.kinds or options.path):
+    if options.messages or options.kinds:  # they must see each change before it is merged
+        return query, local
+    if options.latest:  # at both ends, since the link may be as slow as the reader
+        query["latest"] = "true"
+    elif options.min_interval and not options.path:
         query["min_interval"] = str(options.min_interval)  # it saves the link the traffic
         local = replace(local, min_interval=0.0)
     return query, local

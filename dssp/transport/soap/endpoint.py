@@ -18,6 +18,7 @@ from ...codec.soap.faults import read_fault
 from ...codec.xml.parser import Element
 from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
+from ...core.events.catch_up import CatchUp
 from ...core.model import generic
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.clock import instant
@@ -40,7 +41,7 @@ from ..endpoint import Follower, UrlEndpoint
 from ..outbound import Outbound, checked_url
 from ..replies import REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
-from ..subscriptions.messages import Collect
+from ..subscriptions.messages import Collect, Collected
 
 _log = logging.getLogger("dssp")
 _START_WAIT = 3.0
@@ -213,6 +214,10 @@ class _Follower(Follower):
         self._service = service
         self._manager: str | None = None  # kept through an outage, so that polling can go on
         self._cursor = 0
+        # The publisher merges what waits between polls, unless a filter here must see each change.
+        self._latest = options.latest and not (options.messages or options.kinds or options.xpath)
+        if options.latest:
+            self.subscription.catch_up = CatchUp(self._catch_up)
 
     async def _connect(self) -> None:
         manager = self._manager = self._manager or await self._subscribe()
@@ -227,8 +232,16 @@ class _Follower(Follower):
 
     async def _subscribe(self) -> str:
         await self._service.check_contract()
-        request = generic.Subscribe(xpath=self._xpath, since=self._since)
-        reply = await self._service.send(request, Call())
+        request = generic.Subscribe(
+            xpath=self._xpath, since=self._since, latest=self._latest or None
+        )
+        try:
+            reply = await self._service.send(request, Call())
+        except Fault as fault:
+            if not (self._latest and "<Latest>" in str(fault)):
+                raise
+            self._latest = False  # an older node, so the merging is all done here
+            return await self._subscribe()
         self._cursor = 0
         # Only the path is taken, so that this node's token goes nowhere but to the partner's node.
         path = urlsplit(reply.subscription_manager).path
@@ -239,14 +252,32 @@ class _Follower(Follower):
         request = Collect(after=self._cursor, wait=_POLL_SECONDS)
         reply = await self._service.send(request, Call(timeout=2 * _POLL_SECONDS), manager)
         self._connected()
-        self._cursor = reply.cursor
-        if not all(self._receive(each, each["id"], bool(self._xpath)) for each in reply.events):
+        if not self._take(reply):
             return False
         if reply.ended == "dropped":
             self._mirror.close("dropped")
         elif reply.ended == "failed":
             raise Fault(f"{self._url} ended the subscription: {reply.error}")
         return reply.ended is None
+
+    def _take(self, reply: Collected) -> bool:
+        """Apply the events that another poll has not brought. False means a gap."""
+        filtered, first = bool(self._xpath or self._latest), reply.cursor - len(reply.events) + 1
+        for cursor, event in enumerate(reply.events, first):
+            if cursor > self._cursor:
+                if not self._receive(event, event["id"], filtered):
+                    return False
+                self._cursor = cursor
+        return True
+
+    async def _catch_up(self) -> None:
+        """Poll with no wait, beside the long poll, which finds any gap or end for itself."""
+        while (manager := self._manager) is not None:
+            request = Collect(after=self._cursor, wait=0)
+            reply = await self._service.send(request, Call(), manager)
+            is_over = manager != self._manager or not self._take(reply)
+            if is_over or len(reply.events) < request.limit:
+                return
 
     async def _disconnect(self) -> None:
         manager, self._manager = self._manager, None

@@ -28,6 +28,7 @@ class Outbox:
         self._held = {int(n): state.backlog[n] for n in sorted(state.backlog, key=int)}
         self._bytes = sum(len(pending.body) for pending in self._held.values())
         self._changed = asyncio.Event()
+        subscription.bare_notices = bool(state.subscriber) and state.request.format == "soap"
         subscription.call_when_ready(self._changed.set)
 
     def __len__(self) -> int:

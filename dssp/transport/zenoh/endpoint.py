@@ -5,10 +5,11 @@ from urllib.parse import quote
 
 from ...access import Caller
 from ...codec import json
+from ...core.events.catch_up import CatchUp, reach
 from ...core.events.subscription import Subscription
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
-from ...core.model.generic import Named, WatchOptions
+from ...core.model.generic import Lookup, Named, WatchOptions
 from ...core.model.generic import Request as Message
 from ...core.model.messages import Command, Media
 from ...core.service.contract import Operation, ServiceType
@@ -41,7 +42,16 @@ class ZenohEndpoint(Endpoint):
 
     def subscribe(self, options: WatchOptions) -> Subscription:
         stream = self._transport.stream(self.peer, self.service)
-        return stream.subscribe(self.name, self.type, options)
+        subscription = stream.subscribe(self.name, self.type, options)
+
+        async def catch_up() -> None:
+            if self.reachable:
+                await self.request(Lookup(), Call())  # every reply reports a revision
+                await reach(subscription.feed, stream.reported_revision)
+
+        if options.latest:
+            subscription.catch_up = CatchUp(catch_up)
+        return subscription
 
     async def request(self, message: Message, call: Call) -> Any:
         operation = known_operation(self.type, message)

@@ -65,6 +65,10 @@ class Stream:
         self._admit()
         return subscription
 
+    @property
+    def reported_revision(self) -> int:
+        return self._reported[1] if self._reported else 0
+
     def reached(self, at: Position) -> None:
         if self._reported is None or at[0] != self._reported[0] or at[1] > self._reported[1]:
             self._reported = at
