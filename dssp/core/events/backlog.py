@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from ..changes.edits import Op, apply_all, resolve
-from ..model.frozen import MISSING
-from ..model.plain import weight as footprint
+from ..changes.edits import Op, apply_all, resolve, same
+from ..model.sizes import footprint
+from ..model.state import State
 from .event import Event
 from .feed import Feed
-from .merging import differing_fields
 
 MOST_BYTES = 32 * 2**20
 _SHARED_BYTES = 2 * 2**20
 _SKIPPED_BYTES = 4 * 2**20
-_OP_BYTES = 200  # an Op and its path
 
 
 class _Entry(NamedTuple):
@@ -55,7 +53,7 @@ class Backlog:
         """Note an event that a filter left out, since later states include its change."""
         if self.entries and self._skipped is not None:
             self._skipped += event.ops
-            self._skipped_bytes += event.weight + _OP_BYTES * len(event.ops)
+            self._skipped_bytes += event.weight
             if self._skipped_bytes > _SKIPPED_BYTES:
                 self._skipped = None
 
@@ -81,18 +79,17 @@ class Backlog:
         size, state, skipped = event.weight, event.state, self._skipped
         if source is None or source.is_whole:
             skipped = None
-        else:
-            size += _OP_BYTES * len(source.ops)
         if self._sharing or skipped is None or skipped:
-            copies = sum(map(footprint, differing_fields(self._kept, state).values()))
+            # The encoding of a Replace has the whole state, whatever changed.
+            copies = footprint(state if event.message == "Replace" else _new_in(state, self._kept))
             self._sharing &= self._bytes + size + copies < _SHARED_BYTES
             if self._sharing or skipped is None or copies < self._skipped_bytes:
                 self._kept = state
-                kept = event if self._sharing else _with_state(event, state)
+                kept = event if self._sharing else replace(event, _cache=None)
                 return _Entry(kept, size + copies)
         assert source is not None
         steps = [*skipped, *source.ops] if skipped else source.ops
-        return _Entry(_with_state(event, None), size + self._skipped_bytes, steps)
+        return _Entry(replace(event, state=None, _cache=None), size + self._skipped_bytes, steps)
 
     def pop(self) -> Event[Any]:
         """Raises a Fault if a state's own class refuses to have it rebuilt."""
@@ -101,7 +98,7 @@ class Backlog:
             event, size, steps = event
             self._bytes -= size
             if steps is not None:
-                event = _with_state(event, apply_all(self._popped, steps))
+                event.state = apply_all(self._popped, steps)
         else:
             assert isinstance(event, Event)
             self._bytes -= event.weight
@@ -122,12 +119,8 @@ def _only_sets_fields(event: Event[Any]) -> bool:
     return event.message != "Replace"
 
 
-def _with_state(event: Event[Any], state: Any) -> Event[Any]:
-    """A copy with no encodings, whose body is made of this state where it was made of its own."""
-    body = event.body
-    if event.message == "Replace":
-        body = state
-    elif event.message == "Update" and isinstance(body, dict):
-        found = {name: None if state is None else resolve(state, (name,)) for name in body}
-        body = {name: value for name, value in found.items() if value is not MISSING}
-    return replace(event, state=state, body=body, _cache=None)
+def _new_in(state: Any, earlier: Any) -> list[Any]:
+    """The values of the fields that a state does not share with an earlier one."""
+    names = state.__struct_fields__ if isinstance(state, State) else state
+    pairs = ((resolve(state, (name,)), resolve(earlier, (name,))) for name in names)
+    return [new for new, old in pairs if not same(new, old)]

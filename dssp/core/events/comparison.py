@@ -1,21 +1,25 @@
 """Looking inside a value that was replaced whole, with a bound on the work."""
 
+import contextlib
 from bisect import bisect_left
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
-from ..changes.edits import Op, same
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES
+from ..changes.array_edits import Cells, rows_of
+from ..changes.edits import Op, expanded, list_index, resolve, same, shape_at
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
 from ..model.plain import fingerprint
-from ..model.plain import weight as footprint
 from ..model.pointer import Path
 from ..model.scalars import Shape
-from ..model.shapes import JSON, Items, required
+from ..model.shapes import JSON, Items, Record, required
+from ..model.sizes import footprint
 from ..model.state import State
 
 _MOST_STEPS = 10_000  # about 20 ms
 _BYTES_PER_STEP = 200  # of a value that is encoded to be told from others
 _NUMBERS_PER_STEP = 32  # of a list whose types alone are read
+_CELLS_PER_STEP = 200  # of an array
+_STEPS_TO_ENCODE = 4
 _SHORT_LIST = 64
 _NUMBERS = frozenset({int, float})
 
@@ -52,6 +56,9 @@ class Comparison:
                 return True
         if not _alike(old, new):
             return True
+        if is_array(new):
+            self._spend(new.size // _CELLS_PER_STEP)
+            return old.shape != new.shape or _cells_differ(old, new, deadband)
         if isinstance(new, State):
             old, new = _fields(old), _fields(new)
         if len(old) != len(new):
@@ -61,10 +68,28 @@ class Comparison:
             return any(self._differ(old.get(k, MISSING), v, deadband) for k, v in new.items())
         return any(self._differ(a, b, deadband) for a, b in zip(old, new, strict=True))
 
-    def of_kinds(self, op: Op, shape: Shape | None, kinds: Collection[str]) -> list[Op]:
-        """What a replacement did of these kinds: the replacement itself, if it did nothing else."""
-        if "replace" in kinds and not _alike(op.old, op.value):
-            return [op]
+    def is_small(self, op: Op, reference: Any, deadband: float) -> bool:
+        """Whether all that an operation sets is within the deadband of its value in a state."""
+        last = resolve(reference, op.path)
+        if op.kind == "edit" and isinstance(op.value, Cells) and is_array(last):
+            with contextlib.suppress(IndexError):
+                return not self.differ(last[tuple(op.value.index.T)], op.value.values, deadband)
+        return op.kind == "replace" and not self.differ(last, op.value, deadband)
+
+    def of_kinds(self, op: Op, root: Shape, kinds: Collection[str]) -> list[Op]:
+        """What an operation did of these kinds: the operation itself, if it did nothing else."""
+        if op.kind == "edit" and not isinstance(op.value, Cells):
+            counts = {"remove": op.value.removed, "add": len(op.value.rows)}
+            wanted_counts = [count for kind, count in counts.items() if kind in kinds]
+            if sum(wanted_counts) in (0, sum(counts.values())):
+                return [op] if any(wanted_counts) else []
+            self._spend(sum(counts.values()))
+            return [step for step in expanded([op]) if step.kind in kinds]
+        if op.kind != "replace":
+            return [op] if ("replace" if op.kind == "edit" else op.kind) in kinds else []
+        if not (_is_container(op.old) or _is_container(op.value)):
+            return [op] if "replace" in kinds else []
+        shape = shape_at(root, op.path)
         steps = list(self._steps_between(shape or JSON, op.old, op.value, op.path, kinds))
         wanted = [step for step in steps if step.kind in kinds]
         return [op] if "replace" in kinds and len(wanted) == len(steps) else wanted
@@ -83,7 +108,10 @@ class Comparison:
                 yield from self._steps_between(shape, before, after, path, kinds)
             return
         pairs: Iterator[tuple[str, Any, Any]]
-        if isinstance(new, SEQUENCES):
+        if _is_another_entry(shape, old, new, path):
+            yield from (Op("remove", path, MISSING, old), Op("add", path, new, MISSING))
+            return
+        if isinstance(new, SEQUENCES) or is_array(new):
             if self._only_numbers_change(old, new):
                 yield Op("replace", path, new, old)
                 return
@@ -100,8 +128,10 @@ class Comparison:
                 inner = shape.child(key) or JSON
                 yield from self._steps_between(inner, before, after, (*path, key), kinds)
 
-    def _only_numbers_change(self, old: Sequence[Any], new: Sequence[Any]) -> bool:
+    def _only_numbers_change(self, old: Any, new: Any) -> bool:
         """A long list of numbers that keeps its length, such as a scan, has no other changes."""
+        if is_array(new):
+            return bool(old.shape == new.shape and new.size > _SHORT_LIST)
         if len(old) != len(new) or len(new) <= _SHORT_LIST:
             return False
         self._spend(len(new) // _NUMBERS_PER_STEP)
@@ -116,11 +146,13 @@ class Comparison:
         those, entries with no key pair off in order.
         """
         self._spend(len(old) + len(new))
+        if is_array(new):
+            old, new = list(rows_of(old)), list(rows_of(new))
         items = required(shape)
         keys = items.keys if isinstance(items, Items) else ()
         if not keys:
             self._spend((footprint(old) + footprint(new)) // _BYTES_PER_STEP)
-        olds, news = ([_identity(each, keys) for each in entries] for entries in (old, new))
+        olds, news = ([self._identity(each, keys) for each in entries] for entries in (old, new))
         matches = _matches(olds, news)
         if not keys:
             in_place = [(i, i) for i, (a, b) in enumerate(zip(olds, news, strict=False)) if a == b]
@@ -135,10 +167,20 @@ class Comparison:
                 yield str(j), old[i], new[j]
             i, j = i + 1, j + 1
 
+    def _identity(self, entry: Any, keys: Sequence[str]) -> Hashable:
+        if type(entry) in _NUMBERS or type(entry) is str:
+            return (entry,)
+        self._spend(_STEPS_TO_ENCODE)
+        return fingerprint([getattr(entry, key) for key in keys] if keys else entry)
+
+
+def _is_container(value: Any) -> bool:
+    return isinstance(value, (State, *MAPPINGS, *SEQUENCES)) or is_array(value)
+
 
 def _alike(old: Any, new: Any) -> bool:
     """Whether both are containers of one sort."""
-    if isinstance(new, State):
+    if isinstance(new, State) or is_array(new):
         return type(old) is type(new)
     return any(isinstance(old, sort) and isinstance(new, sort) for sort in (MAPPINGS, SEQUENCES))
 
@@ -148,11 +190,26 @@ def _fields(struct: State) -> dict[str, Any]:
 
 
 def _emptied(value: Any) -> Any:
+    if is_array(value):
+        return value[:0]
     return {} if isinstance(value, MAPPINGS) else () if isinstance(value, SEQUENCES) else value
 
 
-def _identity(entry: Any, keys: Sequence[str]) -> Hashable:
-    return fingerprint([getattr(entry, key) for key in keys] if keys else entry)
+def _is_another_entry(shape: Shape, old: Any, new: Any, path: Path) -> bool:
+    """Whether an entry of a list has given its place to one with another key."""
+    record = required(shape)
+    keys = record.keys if isinstance(record, Record) and list_index(path[-1]) is not None else ()
+    return any(getattr(old, key) != getattr(new, key) for key in keys)
+
+
+def _cells_differ(old: Any, new: Any, deadband: float) -> bool:
+    import numpy as np
+
+    changed = (old != new) & ((old == old) | (new == new))  # NaN is the same as NaN
+    if not deadband or new.dtype.kind == "b":
+        return bool(changed.any())
+    with np.errstate(all="ignore"):
+        return not (abs(new[changed].astype(float) - old[changed]) < deadband).all()
 
 
 def _matches(old: Sequence[Hashable], new: Sequence[Hashable]) -> list[tuple[int, int]]:

@@ -5,13 +5,12 @@ import contextvars
 from collections.abc import Callable
 from typing import Any
 
-from ..model.faults import Fault
+from ..model.faults import Fault, ServiceFailed
 from ..model.frozen import MISSING
-from ..model.plain import weight as footprint
 from .backlog import Backlog
-from .event import Event
+from .event import Event, weight_of
 from .feed import Feed
-from .merging import difference, with_patch
+from .merging import difference
 
 _EVENTS_PER_TURN = 32  # of the event loop
 
@@ -20,7 +19,7 @@ class Condition:
     """Judges each event in turn, but never in the publisher's own call.
 
     `passed` gets each event whose state matches, with the state of the one that passed before it.
-    Its patch is from that state. `idle` is called when none waits, with the fault if one has failed.
+    Its patch is from that state. `idle` is called when none waits, with any fault that it met.
     """
 
     def __init__(
@@ -45,7 +44,8 @@ class Condition:
         if self._judging is not None:
             self._judging[1].cancel()
         self._backlog.clear()
-        self._judging, self._state, self._is_behind = None, state, False
+        self._judging, self._state = None, state
+        self._churn = 0  # the weight of the changes that have been left out since that state
 
     def offer(self, event: Event[Any]) -> bool:
         """False if too many are waiting."""
@@ -72,9 +72,9 @@ class Condition:
                     break
             else:
                 self._schedule()
-        except Fault as error:
+        except Exception as error:  # or the event would be lost, with nobody to be told
             self.clear()
-            fault = error
+            fault = error if isinstance(error, Fault) else ServiceFailed(f"XPath failed: {error!r}")
         finally:
             self._running = False
         if not self:
@@ -94,14 +94,14 @@ class Condition:
         if verdict is None or verdict.result():
             self._pass(event)
         elif event.ops:
-            self._is_behind = True
+            self._churn += event.weight
         return True
 
     def _pass(self, event: Event[Any]) -> None:
         before, self._state = self._state, event.state
-        if self._is_behind and not event.is_whole:
-            event = with_patch(event, difference(self._feed.shape, before, event.state))
-            values = [each for op in event.ops for each in (op.value, op.old)]
-            event.weight += footprint([each for each in values if each is not MISSING])
-        self._is_behind = False
+        churn, self._churn = self._churn, 0
+        if churn and not event.is_whole:
+            ops = difference(self._feed.shape, before, event.state, (), churn + event.weight)
+            event = event.with_ops(ops)
+            event.weight += weight_of(ops)
         self._passed(event, before)

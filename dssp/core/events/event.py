@@ -50,6 +50,7 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     weight: int = 0  # about how many bytes it keeps alive
     resync: bool = False
     merged: tuple[str, ...] = ()  # the messages of a batch or a merged event, each named once
+    unfiltered: Sequence[Op] = ()  # the operations behind its body, if a filter has left some out
     _cache: dict[Any, Any] | None = None
 
     @classmethod
@@ -82,9 +83,10 @@ class Event(msgspec.Struct, Generic[S], eq=False):
     def _typed_body(self) -> Any:
         if type(self.request) is not Implied:
             return self.request
+        ops = self.unfiltered or self.ops
         if self.message == "Patch":  # of a batch
-            return Patch(operations=self.patch)
-        return self.state if self.message == "Replace" else changed_fields(self.state, self.ops)
+            return Patch(operations=[plain(step) for step in json_patch(ops)])
+        return self.state if self.message == "Replace" else changed_fields(self.state, ops)
 
     @property
     def is_whole(self) -> bool:
@@ -114,17 +116,11 @@ class Event(msgspec.Struct, Generic[S], eq=False):
             self._cache = {}
         return self._cache
 
-    def with_ops(self, ops: Sequence[Op], *, merged: bool = False) -> "Event[S]":
-        """This revision as one subscriber sees it. `merged` makes it stand for several changes."""
-        verb, message, body = self.verb, self.message, self.request
-        if merged:
-            verb, message, body = "UPDATE", "Update", Implied.TYPED
-        elif type(body) is Implied and message != "Replace":  # from all of its operations
-            body = self.body
+    def with_ops(self, ops: Sequence[Op]) -> "Event[S]":
+        """This revision with another patch, which an implied body then follows."""
         numbered = self.service, self.epoch, self.revision, self.time
-        return Event(
-            *numbered, verb, message, body, ops, self.state, self.weight, False, self.merged
-        )
+        what = self.verb, self.message, self.request
+        return Event(*numbered, *what, ops, self.state, self.weight, False, self.merged)
 
     def _has_body(self, content: Content) -> bool:
         if content == "mirror":
@@ -165,7 +161,7 @@ class Event(msgspec.Struct, Generic[S], eq=False):
         if self.message == "Replace":
             return is_large(self.state, binary=binary)
         # The body has the whole of each field that changed.
-        within = [op for op in self.ops if len(op.path) > 1 or op.kind == "edit"]
+        within = self.unfiltered or [op for op in self.ops if op.path[1:] or op.kind == "edit"]
         return bool(within) and is_large(changed_fields(self.state, within), binary=binary)
 
     def __repr__(self) -> str:

@@ -4,12 +4,11 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from ..changes.edits import Op, shape_at
+from ..changes.edits import Op
 from ..model.generic import WatchOptions
-from ..model.plain import weight as footprint
 from ..model.pointer import Path
 from .comparison import Comparison
-from .event import Event
+from .event import Event, weight_of
 from .feed import Feed
 from .scope import Scope
 
@@ -45,16 +44,11 @@ class Filter:
         if len(ops) == len(event.ops) and all(map(operator.is_, ops, event.ops)):
             return event
         narrowed = event.with_ops(ops)
+        narrowed.unfiltered = event.ops
         if len(ops) == 1 and not any(op is ops[0] for op in event.ops):  # it may be a whole list
-            values = ops[0].value, ops[0].old
-            narrowed.weight += sum(footprint(each) for each in values if type(each) is not object)
+            narrowed.weight += weight_of(ops)
         return narrowed
 
     def _of_kinds(self, ops: Sequence[Op]) -> list[Op]:
-        comparison, kept = Comparison(), []
-        for op in ops:
-            if op.kind == "replace":
-                kept += comparison.of_kinds(op, shape_at(self._feed.shape, op.path), self._kinds)
-            elif op.kind in self._kinds:
-                kept.append(op)
-        return kept
+        comparison, shape = Comparison(), self._feed.shape
+        return [part for op in ops for part in comparison.of_kinds(op, shape, self._kinds)]

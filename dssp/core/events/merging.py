@@ -8,16 +8,19 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ..changes.edits import Op, diff, list_index, resolve, same, shape_at
+from ..changes.diff import diff
+from ..changes.edits import Op, list_index, resolve, shape_at
 from ..model.frozen import MISSING
 from ..model.pointer import Path
 from ..model.scalars import Shape
 from ..model.shapes import JSON
+from ..model.sizes import footprint, is_large
 from ..model.state import State
-from .event import Event, changed_fields
+from .event import Content, Event, Implied, weight_of
 from .scope import bridge, outline
 
 _MOST_OPERATIONS = 10_000
+_LIGHT_CHURN = 2**20
 
 
 class Merge(abc.ABC):
@@ -67,22 +70,23 @@ class StateMerge(Merge):
         super().__init__(first)
         self._before, self._shape, self._path, self._as_update = before, shape, path, as_update
         self._differs = False  # from the newest event's own patch
+        self._churn = first.weight
 
     def add(self, event: Event[Any]) -> None:
         self._differs = self._differs or isinstance(self.newest, _Deferred) or bool(self.newest.ops)
+        self._churn += event.weight
         super().add(event)
 
     def _merged(self) -> Event[Any]:
-        last, path = self.newest, self._path
+        last = self.newest
         if not self._differs:
-            return last.with_ops(last.ops)
-        verb, message, body = last.verb, last.message, last.body
-        if (self._as_update and not last.is_notice) or message == "Update":
-            verb, message, body = "UPDATE", "Update", differing_fields(self._before, last.state)
-            body = {name: value for name, value in body.items() if path[:1] in ((), (name,))}
-        ops = _Difference(self._shape, self._before, last.state, path)
+            return replace(last, _cache=None)
+        what = last.verb, last.message, last.request
+        if self._as_update and not last.is_notice and last.message != "Update":
+            what = "UPDATE", "Update", Implied.TYPED
+        ops = _Difference(self._shape, self._before, last.state, self._path, self._churn)
         numbered = last.service, last.epoch, last.revision, last.time
-        return _Deferred(*numbered, verb, message, body, ops, last.state)
+        return _Deferred(*numbered, *what, ops, last.state)
 
 
 class PatchMerge(Merge):
@@ -121,47 +125,44 @@ class PatchMerge(Merge):
             self.size += share
 
     def _merged(self) -> Event[Any]:
-        event = with_patch(self.newest, [op for op, _ in self._ops.values()])
+        event = self.newest.with_ops([op for op, _ in self._ops.values()])
         event.weight = sum(int(share) for _, share in self._ops.values())
         return event
 
 
-def with_patch(event: Event[Any], ops: Sequence[Op]) -> Event[Any]:
-    """An event that carries earlier changes too. The body of an Update names them all."""
-    event = event.with_ops(ops)
-    if event.message == "Update":
-        event.body = changed_fields(event.state, ops)
-    return event
-
-
 def change_and_notice(event: Event[Any]) -> tuple[Event[Any], Event[Any]]:
     """A notice that carries earlier changes, as two events."""
-    change = replace(event, revision=event.revision - 1, verb="UPDATE", message="Update")
-    notice = event.with_ops(())
-    notice.merged = ()
-    return with_patch(change, event.ops), notice
+    change, notice = event.with_ops(event.ops), event.with_ops(())
+    change.verb, change.message, change.request = "UPDATE", "Update", Implied.TYPED
+    change.revision, notice.merged = event.revision - 1, ()
+    return change, notice
 
 
-def difference(shape: Shape, before: Any, after: Any, path: Path = ()) -> list[Op]:
-    """The operations that bring a copy of one state to another, under a path."""
+def difference(shape: Shape, before: Any, after: Any, path: Path, churn: int) -> list[Op]:
+    """The operations that bring a copy of one state to another, under a path.
+
+    `churn` is the weight of the events between them. A large value of which that may have changed
+    much goes whole, since comparing it would hold up the event loop.
+    """
     if op := bridge(outline(before, path), before, after, path):
         return [op]
     ops: list[Op] = []
-    if (new := resolve(after, path)) is not MISSING:
-        diff(shape_at(shape, path) or JSON, resolve(before, path), new, path, ops)
+    fields = after.__struct_fields__ if isinstance(after, State) else after
+    for at in [path] if path or churn < _LIGHT_CHURN else [(name,) for name in fields]:
+        old, new = resolve(before, at), resolve(after, at)
+        if old is new:
+            continue
+        is_heavy = churn >= _LIGHT_CHURN and is_large(new) and footprint(new) < 4 * churn
+        if is_heavy or old is MISSING:
+            ops.append(Op("add" if old is MISSING else "replace", at, new, old))
+        else:
+            diff(shape_at(shape, at) or JSON, old, new, at, ops)
     return ops
 
 
-def differing_fields(before: Any, after: Any) -> dict[str, Any]:
-    """The fields of `after` that it does not share with `before`. Nothing in them is compared."""
-    names = after.__struct_fields__ if isinstance(after, State) else after
-    fields = {name: resolve(after, (name,)) for name in names}
-    return {name: new for name, new in fields.items() if not same(resolve(before, (name,)), new)}
-
-
 class _Difference(Sequence[Op]):
-    def __init__(self, shape: Shape, before: Any, after: Any, path: Path) -> None:
-        self._between = shape, before, after, path
+    def __init__(self, shape: Shape, before: Any, after: Any, path: Path, churn: int) -> None:
+        self._between = shape, before, after, path, churn
 
     @functools.cached_property
     def _ops(self) -> list[Op]:
@@ -185,3 +186,7 @@ class _Deferred(Event[Any]):
     @property
     def is_whole(self) -> bool:
         return False
+
+    def is_large(self, content: Content, *, binary: bool) -> bool:
+        self.weight = weight_of(self.ops)
+        return super().is_large(content, binary=binary)

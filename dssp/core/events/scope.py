@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..changes.edits import Op, list_index, resolve
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES
+from ..model.arrays import frozen
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
 from ..model.pointer import Path
 from ..model.state import State
 from .comparison import Comparison
@@ -62,7 +63,7 @@ class Scope:
         op = bridge(told, before, after, path)
         if op is not None and not (self._literal and (op.kind != kind or kind == "replace")):
             return [op]
-        return [Op(kind, path, new, old)] if Comparison().differ(old, new) else []
+        return [_op(kind, path, new, old)] if Comparison().differ(old, new) else []
 
 
 def outline(state: Any, path: Path) -> Outline:
@@ -75,7 +76,7 @@ def outline(state: Any, path: Path) -> Outline:
 
 
 def _sort(value: Any) -> str:
-    if isinstance(value, SEQUENCES):
+    if isinstance(value, SEQUENCES) or is_array(value):
         return "list"
     return "object" if isinstance(value, (*MAPPINGS, State)) else "value"
 
@@ -94,4 +95,9 @@ def bridge(told: Outline, before: Any, after: Any, path: Path) -> Op | None:
         else:
             kind = "add" if len(now) > len(told) else "remove"
     at = path[:depth]
-    return Op(kind, at, resolve(after, at), resolve(before, at))
+    return _op(kind, at, resolve(after, at), resolve(before, at))
+
+
+def _op(kind: str, path: Path, *values: Any) -> Op:
+    """A row is copied, or it would keep its whole array alive."""
+    return Op(kind, path, *(frozen(each) if is_array(each) else each for each in values))

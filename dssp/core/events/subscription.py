@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from typing import Any, Self
 
-from ..changes.edits import resolve, shape_at
+from ..changes.edits import shape_at
 from ..model.clock import Timer
 from ..model.faults import Fault, InvalidValue, ServiceFailed
 from ..model.frozen import MISSING
@@ -259,13 +259,16 @@ class Subscription:
         return event
 
     def _is_small(self, event: Event[Any]) -> bool:
-        differ, deadband = Comparison().differ, self.options.deadband
+        comparison, deadband = Comparison(), self.options.deadband
         for op in event.ops:
-            if op.kind != "replace" or differ(resolve(self._delivered, op.path), op.value, deadband):
+            if not comparison.is_small(op, self._delivered, deadband):
                 return False
-            # Another message may have moved it away, and this one back.
-            if self.options.messages and differ(op.old, op.value, deadband):
-                return False
+            if self.options.messages:  # another may have moved a value away, and this one back
+                old, new = (
+                    (op.old.values, op.value.values) if op.kind == "edit" else (op.old, op.value)
+                )
+                if comparison.differ(old, new, deadband):
+                    return False
         return True
 
     def _unpause(self) -> None:
