@@ -14,6 +14,7 @@ from .state import State
 NON_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
 _NUMBERS = frozenset({int, float})
+_FLAT = _AS_THEY_ARE | _NUMBERS
 
 
 def encode_extra(value: Any) -> Any:
@@ -107,5 +108,7 @@ def weight(value: Any) -> int:
 
 def fingerprint(value: Any) -> int:
     """Tells one request's body from another's, without keeping either."""
+    if type(value) is dict and len(value) <= 16 and _FLAT.issuperset(map(type, value.values())):
+        return hash((hash(msgspec.json.encode(value)),))  # the same, and the usual case
     parts = _encodings(value, lambda array: (array.shape, zlib.crc32(array.tobytes())))
     return hash(tuple(map(hash, parts)))
