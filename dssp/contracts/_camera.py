@@ -1,7 +1,7 @@
 import functools
 import inspect
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import dssp
 from dssp import Field
@@ -28,6 +28,8 @@ class QueryImage(dssp.Query[Image]):
     """The newest frame, as pixels."""
 
     after: Annotated[int | None, Field(doc="Wait for a frame with a higher number")] = None
+
+    _gives_way: ClassVar[bool] = True  # to an implementation's own message of this name
 
 
 class Camera(dssp.Device[WebCamState]):

@@ -229,3 +229,16 @@ async def test_a_camera_with_neither_method_says_so(message):
     async with running(Manual) as bench:
         with pytest.raises(dssp.ServiceFailed, match=r"rgb_pixels\(\) or jpeg\(\)"):
             await bench["it"].send(message)
+
+
+async def test_a_camera_with_a_message_of_its_own_by_that_name_keeps_it():
+    class QueryImage(dssp.Query[str]):
+        pass
+
+    class Own(Jpegs):
+        @dssp.on
+        async def query_image(self, request: QueryImage) -> str:
+            return "mine"
+
+    async with running(Own) as bench:
+        assert await bench["it"].call("QueryImage") == "mine"

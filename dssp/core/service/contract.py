@@ -185,6 +185,9 @@ class ServiceType:
             for message in vars(base).get("messages", ()):
                 handlers.setdefault(message, None)
             handlers.update(_handlers(base))
+        for late in [message for message in handlers if vars(message).get("_gives_way")]:
+            if any(own is not late and own.__name__ == late.__name__ for own in handlers):
+                del handlers[late]
         names = {**generic.READS, **generic.WRITES}
         handled: dict[str, type] = {}
         for message, handler in handlers.items():
