@@ -2,15 +2,18 @@
 
 import functools
 import inspect
+import itertools
 import math
 import re
 from typing import Any
 
 from ..core.model import generic
+from ..core.model.arrays import Array
 from ..core.model.messages import Command, Media, Move, Stop
 from ..core.model.plain import plain
 from ..core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ..core.model.shapes import Entries, Items, Member, Nullable, Record
+from ..core.model.shapes import Entries, Fixed, Items, Member, Nullable, Record, holds
+from ..core.model.sizes import is_large
 from ..core.service.contract import Operation, ServiceType
 
 Schema = dict[str, Any]
@@ -63,6 +66,11 @@ class Schemas:
             return {"type": "array", "items": self.of(shape.item)}
         if isinstance(shape, Entries):
             return {"type": "object", "additionalProperties": self.of(shape.item)}
+        if isinstance(shape, Fixed):
+            parts = [self.of(part) for part in shape.items]
+            return {"type": "array", "prefixItems": parts, **_exactly(len(parts))}
+        if isinstance(shape, Array):
+            return self._array(shape)
         if isinstance(shape, Integer | Float):
             return _number(shape)
         if isinstance(shape, Choice):
@@ -82,6 +90,24 @@ class Schemas:
     def reply(self, kind: ServiceType, operation: Operation) -> Schema | None:
         shape = kind.state if operation.cls is generic.Get else operation.reply
         return None if shape is None else self.of(shape)
+
+    def _array(self, shape: Array) -> Schema:
+        schema = self.of(shape.cell)
+        if shape.lengths is None:
+            return {"type": "array", "items": self._nested(schema, shape), "x-dtype": shape.dtype}
+        for length in reversed(shape.lengths):
+            schema = {"type": "array", "items": schema, **_exactly(length)}
+        return {**schema, "x-dtype": shape.dtype, "x-shape": list(shape.lengths)}
+
+    def _nested(self, cell: Schema, shape: Array) -> Schema:
+        """A number, or lists of them to any depth."""
+        types = cell["type"] if isinstance(cell["type"], list) else [cell["type"]]
+        for number in itertools.count(1):
+            name = f"{shape.dtype}.{number}"
+            schema = {**cell, "type": [*types, "array"], "items": {"$ref": self._prefix + name}}
+            if self.definitions.setdefault(name, schema) == schema:
+                break
+        return schema
 
     def _reference(self, record: Record) -> Schema:
         if record not in self._names:
@@ -131,8 +157,14 @@ class Schemas:
         }
         schema.update({key: value for key, value in marks.items() if value is not None})
         if member.make_default is not None and not field.secret:
-            schema["default"] = plain(member.default())
+            default = member.default()
+            if not (holds(member.shape, Array) and is_large(default)):
+                schema["default"] = plain(default)
         return schema
+
+
+def _exactly(length: int | None) -> Schema:
+    return {} if length is None else {"minItems": length, "maxItems": length}
 
 
 def _or_null(schema: Schema) -> Schema:
@@ -158,7 +190,9 @@ def _number(shape: Integer | Float) -> Schema:
         }
         if words := "|".join(word for word, fits in allowed.items() if fits):
             schema = {"type": ["number", "string"], "pattern": f"^({words})$"}
-    bounds = {"minimum": field.ge, "exclusiveMinimum": field.gt, "maximum": field.le}
+    # The shape's own limits: in a float32 array, 0.1 is a little more than 0.1.
+    low = shape.low if field.gt is None else field.ge
+    bounds = {"minimum": low, "exclusiveMinimum": field.gt, "maximum": shape.high}
     schema.update({k: v for k, v in bounds.items() if v is not None and math.isfinite(v)})
     return {**schema, "x-unit": field.unit} if field.unit else schema
 

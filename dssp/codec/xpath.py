@@ -16,6 +16,7 @@ from ..core.model.plain import plain, spell
 from ..core.model.state import State
 from ..core.service.contract import ServiceType, service_type
 from ..core.service.service import Service
+from .xml.spelling import VALUES
 from .xpath_cost import estimate
 from .xpath_tree import CHARACTERS_PER_UNIT, Budget, Exhausted, Tree, YieldingBudget
 
@@ -53,11 +54,11 @@ class _Evaluator(threading.local):
         self._trees = trees
         self._compiled = functools.lru_cache(maxsize=256)(_compile)
 
-    def tree(self, kind: ServiceType, state: State, budget: Budget) -> Tree:
+    def tree(self, kind: ServiceType, state: State, budget: Budget, with_values: bool) -> Tree:
         for tree in self._recent:
-            if tree.state is state and tree.kind is kind:
+            if tree.state is state and tree.kind is kind and tree.with_values == with_values:
                 return tree
-        self._recent.appendleft(tree := Tree(kind, state, budget))
+        self._recent.appendleft(tree := Tree(kind, state, budget, with_values))
         if len(self._recent) > self._trees:
             self._recent.pop().dismantle()
         return tree
@@ -126,6 +127,7 @@ class Selection:
         _on_loop.run(expression, Tree(service_type(Service), State(), Budget(1)))
         self._kind = kind
         self._expression = expression
+        self._with_values = VALUES in expression
 
     def start(self, state: State) -> asyncio.Future[list[Any]]:
         """The matches: already there if that took little, and otherwise on their way."""
@@ -151,12 +153,14 @@ class Selection:
 
     def _select_on_loop(self, state: State, budget: Budget) -> list[Any]:
         budget.spend(len(self._expression))  # for working out its cost
-        tree = _on_loop.tree(self._kind, state, budget)
+        tree = _on_loop.tree(self._kind, state, budget, self._with_values)
         return _matches(_on_loop.run(self._expression, tree, budget), tree, budget)
 
     def _select_in_worker(self, state: State) -> list[Any]:
         try:
-            tree = _in_worker.tree(self._kind, state, YieldingBudget(_MOST_UNITS))
+            tree = _in_worker.tree(
+                self._kind, state, YieldingBudget(_MOST_UNITS), self._with_values
+            )
             result = _in_worker.run(self._expression, tree)
             return _matches(result, tree, YieldingBudget(_MOST_UNITS))
         except Exhausted:

@@ -8,15 +8,18 @@ from typing import Any
 
 from lxml import etree
 
+from ..core.model.arrays import Array
 from ..core.model.scalars import Shape
-from ..core.model.shapes import JSON, Entries, Items, Json, Record, required
+from ..core.model.shapes import JSON, Entries, Fixed, Items, Json, Record, required
 from ..core.model.state import State
 from ..core.service.contract import ServiceType
+from .xml.arrays import spell_lengths, spell_values
 from .xml.parser import Element
-from .xml.spelling import ENTRY, KEY, SPELLINGS, VALUE, choice, item_name
+from .xml.spelling import ENTRY, KEY, SHAPE, SPELLINGS, VALUE, VALUES, choice, item_name, part_names
 from .xpath_cost import Sizes
 
 CHARACTERS_PER_UNIT = 200
+_NUMBERS_PER_UNIT, _UNITS_PER_ARRAY = 4, 4
 _UNITS_PER_PAUSE = 256
 # A small state is costed as one of this size, so that a query that explodes is refused from the
 # start, and not on the day that the state has grown.
@@ -52,15 +55,23 @@ class YieldingBudget(Budget):
 
 
 class Tree:
-    """Remembers the value that each element stands for, and the units that it took."""
+    """Remembers the value that each element stands for, and the units that it takes as a match.
 
-    def __init__(self, kind: ServiceType, state: State, budget: Budget) -> None:
+    Arrays have their numbers as text only `with_values`, so that a large one costs nothing to a
+    query about something else.
+    """
+
+    def __init__(
+        self, kind: ServiceType, state: State, budget: Budget, with_values: bool = False
+    ) -> None:
         self.kind = kind
+        self.with_values = with_values
         self.state = state
         self.root = etree.Element(kind.element)
         self.values: dict[Element, Any] = {}
         self.units: dict[Element, int] = {}
         self._budget = budget
+        self._cells = 0  # of the arrays so far
         try:
             self._fill(self.root, kind.state, state)
         except Exhausted:
@@ -76,12 +87,14 @@ class Tree:
 
     def _fill(self, element: Element, shape: Shape, value: Any) -> None:
         budget = self._budget
-        before = budget.left
-        budget.spend(1)
+        before = budget.left - self._cells
+        # Text is paid for first, since spelling a long one is itself slow.
+        budget.spend(
+            1 + (len(value) // CHARACTERS_PER_UNIT if isinstance(value, str | bytes) else 0)
+        )
         if value is not None and (text := self._fill_in(element, required(shape), value)):
-            budget.spend(len(text) // CHARACTERS_PER_UNIT)
             element.text = text
-        self.values[element], self.units[element] = value, before - budget.left
+        self.values[element], self.units[element] = value, before - budget.left + self._cells
 
     def _fill_in(self, element: Element, shape: Shape, value: Any) -> str | None:
         """Add the children of a value that has parts, or else return its text."""
@@ -98,17 +111,32 @@ class Tree:
         elif isinstance(shape, Entries):
             for key, item in value.items():
                 self._fill_entry(etree.SubElement(element, ENTRY), key, shape.item, item)
+        elif isinstance(shape, Fixed):
+            for name, part, item in zip(part_names(shape), shape.items, value, strict=True):
+                self._fill(etree.SubElement(element, name), part, item)
+        elif isinstance(shape, Array):
+            self._fill_array(element, value)
         else:
             return SPELLINGS[type(shape)](value)
         return None
 
+    def _fill_array(self, element: Element, array: Any) -> None:
+        self._budget.spend(_UNITS_PER_ARRAY + self.with_values * array.size // _NUMBERS_PER_UNIT)
+        lengths, values = etree.SubElement(element, SHAPE), etree.SubElement(element, VALUES)
+        lengths.text = spell_lengths(array)
+        if self.with_values:
+            values.text = "".join(spell_values(array))
+        self.values[lengths], self.units[lengths] = array.shape, 1
+        self.values[values], self.units[values] = array.reshape(-1), 1 + array.size
+        self._cells += max(array.size, len(array))
+
     def _fill_entry(self, entry: Element, key: str, shape: Shape, value: Any) -> None:
-        before = self._budget.left
+        before = self._budget.left - self._cells
         self._budget.spend(1)
         self._fill(etree.SubElement(entry, KEY), JSON, key)
         self._fill(etree.SubElement(entry, VALUE), shape, value)
         self.values[entry] = {"key": key, "value": value}
-        self.units[entry] = before - self._budget.left
+        self.units[entry] = before - self._budget.left + self._cells
 
     def _fill_in_json(self, element: Element, value: Any) -> str | None:
         if isinstance(value, Mapping):

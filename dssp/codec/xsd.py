@@ -5,15 +5,41 @@ import math
 
 from lxml import etree
 
+from ..core.model.arrays import Array
 from ..core.model.messages import Message
 from ..core.model.scalars import Choice, Float, Integer, Shape
-from ..core.model.shapes import Entries, Items, Json, Member, Nullable, Record, required
+from ..core.model.shapes import Entries, Fixed, Items, Json, Member, Nullable, Record, required
 from .xml.parser import Element
-from .xml.spelling import ENTRY, KEY, VALUE, XSD_TYPES, choice, item_name
+from .xml.spelling import (
+    ENTRY,
+    KEY,
+    SHAPE,
+    VALUE,
+    VALUES,
+    XSD_TYPES,
+    choice,
+    item_name,
+    may_be_empty,
+    part_names,
+)
 from .xml.writer import Root
 
 XS = "http://www.w3.org/2001/XMLSchema"
 _MANY = {"minOccurs": "0", "maxOccurs": "unbounded"}
+_CELL_TYPES = {
+    "bool": "boolean",
+    "int8": "byte",
+    "int16": "short",
+    "int32": "int",
+    "int64": "long",
+    "uint8": "unsignedByte",
+    "uint16": "unsignedShort",
+    "uint32": "unsignedInt",
+    "uint64": "unsignedLong",
+    "float16": "float",
+    "float32": "float",
+    "float64": "double",
+}
 
 
 def _add(parent: Element, tag: str, /, **attributes: str) -> Element:
@@ -80,6 +106,14 @@ class Schemas:
             entry = _sequence(_add(_sequence(element), "element", name=ENTRY, **_MANY))
             _add(entry, "element", name=KEY, type="xs:string")
             self._element(entry, shape.item, VALUE, contract)
+        elif isinstance(shape, Fixed):
+            parts = _sequence(element)
+            for part, part_name in zip(shape.items, part_names(shape), strict=True):
+                declared = self._element(parts, part, part_name, contract)
+                if may_be_empty(part):
+                    declared.set("minOccurs", "0")
+        elif isinstance(shape, Array):
+            _array(_sequence(element), shape)
         else:
             _simple_type(element, shape)
         return element
@@ -119,6 +153,8 @@ class Schemas:
         notes = [field.doc, field.unit and f"In {field.unit}"]
         if isinstance(member.shape, Json):
             notes.append("JSON text")
+        if isinstance(array := required(member.shape), Array):
+            notes.append(array.description.capitalize())
         if text := ". ".join(filter(None, notes)):
             annotation = _add(element, "annotation")
             _add(annotation, "documentation").text = text
@@ -127,6 +163,17 @@ class Schemas:
 
 def _sequence(element: Element) -> Element:
     return _add(_add(element, "complexType"), "sequence")
+
+
+def _array(parts: Element, shape: Array) -> None:
+    def listed(name: str) -> Element:
+        return _add(_add(_add(parts, "element", name=name, minOccurs="0"), "simpleType"), "list")
+
+    listed(SHAPE).set("itemType", "xs:unsignedInt")
+    cell = _add(listed(VALUES), "simpleType")
+    restriction = _add(cell, "restriction", base=f"xs:{_CELL_TYPES[shape.dtype]}")
+    for facet, value in _facets(shape.cell):
+        _add(restriction, facet, value=value)
 
 
 def _simple_type(element: Element, shape: Shape) -> None:
@@ -147,7 +194,7 @@ def _facets(shape: Shape) -> list[tuple[str, str]]:
         return [(facet, str(whole(limit))) for facet, limit, whole in bounds if abs(limit) < 2**63]
     if isinstance(shape, Float) and not shape.field.live:  # a reading may be NaN, outside any range
         field = shape.field
-        low = ("minInclusive", field.ge) if field.gt is None else ("minExclusive", field.gt)
-        limits = (low, ("maxInclusive", field.le))
-        return [(facet, repr(at)) for facet, at in limits if at is not None and math.isfinite(at)]
+        low = ("minInclusive", shape.low) if field.gt is None else ("minExclusive", field.gt)
+        limits = (low, ("maxInclusive", shape.high))
+        return [(facet, repr(at)) for facet, at in limits if math.isfinite(at)]
     return []

@@ -6,35 +6,66 @@ Fields are matched by local name, in any order. Whatever is absent is left out o
 import contextlib
 import enum
 import functools
-import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from ...core.model.arrays import Array
 from ...core.model.faults import Fault, InvalidValue, suggest
-from ...core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ...core.model.shapes import JSON, Entries, Items, Json, Member, Record, required
+from ...core.model.pointer import parse_pointer
+from ...core.model.scalars import (
+    Boolean,
+    Bytes,
+    Choice,
+    Float,
+    Integer,
+    Number,
+    Shape,
+    Text,
+    Timestamp,
+)
+from ...core.model.shapes import (
+    JSON,
+    Entries,
+    Fixed,
+    Items,
+    Json,
+    Member,
+    Nullable,
+    Record,
+    required,
+)
 from .. import json
+from .arrays import read_array
 from .parser import Element, XmlError, local_name
-from .spelling import ENTRY, KEY, VALUE, XSI, choice, item_name
+from .spelling import (
+    ENTRY,
+    INTEGER,
+    KEY,
+    READINGS,
+    SHAPE,
+    VALUE,
+    VALUES,
+    XSI,
+    choice,
+    item_name,
+    may_be_empty,
+    part_names,
+)
 
 Unknown = Callable[[Element], None]
 Reader = Callable[[Element, Unknown | None], Any]
 
 _JSON_DEPTH = 100  # what the reader of JSON text allows by itself
 _NIL = f"{{{XSI}}}nil"
-_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-_INTEGER = re.compile(r"[-+]?[0-9]{1,40}")
-_FINITE = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
-# XML Schema spells these INF and NaN, zeep inf and nan, and .NET sometimes Infinity.
-_NON_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_ARRAY_PARTS = {"shape": SHAPE, "values": VALUES}
+_RUN = 1 << 18  # characters
 
 
 def read(element: Element, shape: Shape, max_depth: int = _JSON_DEPTH) -> Any:
     """Read a request. An element that the shape lacks is a fault."""
     value = _reader(shape, False)(element, None)
     if max_depth < _JSON_DEPTH:  # JSON text nests where the XML parser does not look
-        json.decode(json.encode(value), max_depth)
+        json.check_depth(value, max_depth)
     return value
 
 
@@ -57,7 +88,7 @@ def locate(element: Element, shape: Shape, path: Sequence[str]) -> Element:
         inner, found = required(shape), None
         if isinstance(inner, Record) and (member := inner.members.get(key)):
             found = next((c for c in element if _members(inner).get(_fold(c)) is member), None)
-        elif isinstance(inner, Items) and key.isdecimal() and int(key) < len(element):
+        elif isinstance(inner, Items | Fixed) and key.isdecimal() and int(key) < len(element):
             found = element[int(key)]
         elif isinstance(inner, Entries):
             with contextlib.suppress(XmlError):
@@ -94,35 +125,36 @@ def _reader(shape: Shape, loose: bool) -> Reader:
         return _items(shape, loose)
     if isinstance(shape, Entries):
         return _entries(shape, loose)
+    if isinstance(shape, Fixed):
+        return _fixed(shape, loose)
+    if isinstance(shape, Array):
+        return _array(shape, loose)
     if isinstance(shape, Json) and loose:
         return _free_form
     return _leaf(shape, loose)
 
 
-def _children(element: Element) -> list[Element]:
-    children = element[:]
+def _children(element: Element) -> Iterator[Element]:
+    """One at a time: a list of a million would be made, and freed, in one long call."""
     stray = element.text
-    for child in children:
+    for child in element:
         if stray and not stray.isspace():
             break
+        yield child
         stray = child.tail
     if stray and not stray.isspace():
         raise XmlError(
             f"<{local_name(element)}> holds elements, not the text {stray.strip()[:40]!r}",
             element.sourceline,
         )
-    return children
 
 
 def _record(record: Record, loose: bool) -> Reader:
     members = {member.xml: member for member in record.members.values()}
 
     def read_record(element: Element, unknown: Unknown | None) -> Any:
-        children = _children(element)
-        if not children and _is_nil(element):
-            return None
         fields = {}
-        for child in children:
+        for child in _children(element):
             name = local_name(child)
             member = members.get(name) or (_members(record).get(_fold(name)) if loose else None)
             if member is None:
@@ -138,17 +170,20 @@ def _record(record: Record, loose: bool) -> Reader:
                 fields[member.name] = _reader(member.shape, loose)(child, unknown)
             except Fault as fault:
                 raise fault.within(member.name) from None
-        return fields
+        return None if not fields and not len(element) and _is_nil(element) else fields
 
     return read_record
 
 
 def _items(shape: Items, loose: bool) -> Reader:
     read_item, name = _reader(shape.item, loose), item_name(shape)
+    as_array = _array_like(shape)
 
     def read_items(element: Element, unknown: Unknown | None) -> Any:
         if _is_nil(element):
             return None
+        if unknown is not None and as_array and _is_array(element):
+            return _reader(as_array, loose)(element, unknown).tolist()
         items: list[Any] = []
         for child in _children(element):
             try:
@@ -161,6 +196,96 @@ def _items(shape: Items, loose: bool) -> Reader:
         return items
 
     return read_items
+
+
+def _array_like(shape: Shape) -> Array | None:
+    """For lists of numbers, the array that another version of their type may have instead."""
+    while isinstance(shape := required(shape), Items):
+        shape = shape.item
+    if not isinstance(shape, Boolean | Number):
+        return None
+    dtypes: dict[type[Shape], str] = {Boolean: "bool", Integer: "int64", Float: "float64"}
+    return Array(shape.field, dtypes[type(shape)], None)
+
+
+def _is_array(element: Element) -> bool:
+    first = next(iter(element), None)
+    return first is not None and _fold(first) in _ARRAY_PARTS
+
+
+def _array(shape: Array, loose: bool) -> Reader:
+    kind = next(kind for kind in READINGS if isinstance(shape.cell, kind))
+    read_cell = _leaf(kind(shape.field), loose)
+
+    def read_lists(element: Element) -> Any:
+        """An element for each item, as MRDS and a list's XML have it."""
+        if not len(element) and (element.text or "").strip():
+            return read_cell(element, None)
+        items: list[Any] = []
+        for child in _children(element):
+            try:
+                items.append(read_lists(child))
+            except Fault as fault:
+                raise fault.within(str(len(items))) from None
+        return items
+
+    def read_whole(element: Element, unknown: Unknown | None) -> Any:
+        if _is_nil(element):
+            return None
+        if unknown is not None and len(element) and not _is_array(element):
+            return read_lists(element)
+        texts = {VALUES: element.text or ""} if loose and not len(element) else _texts(element)
+        try:
+            return read_array(shape, texts.get(SHAPE, ""), texts.get(VALUES, ""))
+        except InvalidValue as fault:
+            error = XmlError(fault.detail, element.sourceline)
+            raise error.within(*parse_pointer(fault.path or "")) from None
+
+    return read_whole
+
+
+def _texts(array: Element) -> dict[str, str]:
+    texts = {}
+    for child in _children(array):
+        name = _ARRAY_PARTS.get(_fold(child))
+        if name is None or name in texts or len(child):
+            problem = f"an array is a <{SHAPE}> and its <{VALUES}>, each a list of numbers"
+            raise XmlError(f"{problem}: <{local_name(child)[:100]}> does not fit", child.sourceline)
+        texts[name] = child.text or ""
+    return texts
+
+
+def _fixed(shape: Fixed, loose: bool) -> Reader:
+    names = part_names(shape)
+
+    def read_parts(element: Element, unknown: Unknown | None) -> Any:
+        if _is_nil(element):
+            return None
+        given: dict[str, Element] = {}
+        for index, child in enumerate(_children(element)):
+            name = local_name(child)
+            if unknown is not None and name not in names and index < len(names):
+                name = names[index]  # as a list has them
+            if name not in names or name in given:
+                problem = f"expected one each of <{names[0]}> to <{names[-1]}>, got <{name[:100]}>"
+                raise XmlError(problem, child.sourceline)
+            given[name] = child
+        parts: list[Any] = []
+        for name, part in zip(names, shape.items, strict=True):
+            try:
+                if name in given:
+                    parts.append(_reader(part, loose)(given[name], unknown))
+                elif isinstance(part, Nullable):
+                    parts.append(None)
+                elif may_be_empty(part):
+                    parts.append(_reader(part, loose)(element.makeelement(name), unknown))
+                else:
+                    raise XmlError(f"<{name}> is missing", element.sourceline)
+            except Fault as fault:
+                raise fault.within(str(len(parts))) from None
+        return parts
+
+    return read_parts
 
 
 def _entry(element: Element, loose: bool) -> tuple[str, Element]:
@@ -236,7 +361,7 @@ def _converter(shape: Shape, loose: bool) -> Callable[[str], Any]:
     if isinstance(shape, Text):
         return str.strip if loose else str
     if isinstance(shape, Integer) and loose:
-        return lambda text: int(text) if _INTEGER.fullmatch(text.strip()) else _float(text)
+        return lambda text: int(text) if INTEGER.fullmatch(text.strip()) else READINGS[Float](text)
     return _CONVERTERS[type(shape)]
 
 
@@ -255,26 +380,13 @@ def _choice(shape: Choice, loose: bool) -> Callable[[str], Any]:
     return convert
 
 
-def _integer(text: str) -> int:
-    if not _INTEGER.fullmatch(text.strip()):
-        raise ValueError(text)
-    return int(text)
-
-
-def _float(text: str) -> float:
-    text = text.strip()
-    if _FINITE.fullmatch(text) and math.isfinite(number := float(text)):
-        return number
-    if _NON_FINITE.fullmatch(text):
-        return float(text)
-    raise ValueError(text)
+def _base64(text: str) -> str:
+    return "".join(["".join(text[at : at + _RUN].split()) for at in range(0, len(text), _RUN)])
 
 
 _CONVERTERS: dict[type[Shape], Callable[[str], Any]] = {
-    Boolean: lambda text: _BOOLEANS[text.strip().lower()],
-    Integer: _integer,
-    Float: _float,
-    Bytes: lambda text: "".join(text.split()),
+    **READINGS,
+    Bytes: _base64,
     Timestamp: str.strip,
     Json: json.decode,
 }

@@ -1,18 +1,20 @@
-"""How values and the parts of collections are spelled in XML. The writer and the XSD agree here."""
+"""How values and the parts of collections are spelled in XML. Reader, writer and XSD agree here."""
 
 import base64
 import enum
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
 from ...core.model.frozen import Secret
 from ...core.model.scalars import Boolean, Bytes, Choice, Float, Integer, Shape, Text, Timestamp
-from ...core.model.shapes import Items, Json, Record, required
+from ...core.model.shapes import Collection, Fixed, Items, Json, Record, required
 from .. import json
 
 XSI = "http://www.w3.org/2001/XMLSchema-instance"
 ENTRY, KEY, VALUE = "Entry", "Key", "Value"
+SHAPE, VALUES = "Shape", "Values"
 
 XSD_TYPES: dict[type[Shape], str] = {
     Boolean: "boolean",
@@ -26,6 +28,11 @@ XSD_TYPES: dict[type[Shape], str] = {
 }
 # The names that .NET, and so MRDS, gives to the items of a list of plain values.
 _ITEM_NAMES = {Boolean: "boolean", Integer: "int", Float: "double", Text: "string"}
+BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+INTEGER = re.compile(r"[-+]?[0-9]{1,40}")
+_FINITE = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# XML Schema spells these INF and NaN, zeep inf and nan, and .NET sometimes Infinity.
+_NON_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 
 def item_name(items: Items) -> str:
@@ -33,6 +40,16 @@ def item_name(items: Items) -> str:
     if items.field.item:
         return items.field.item
     return item.element if isinstance(item, Record) else _ITEM_NAMES.get(type(item), "Item")
+
+
+def part_names(fixed: Fixed) -> list[str]:
+    """As in .NET's Tuple. In XML Schema, parts of different types cannot share a name."""
+    return [f"Item{number + 1}" for number in range(len(fixed.items))]
+
+
+def may_be_empty(part: Shape) -> bool:
+    """Whether a tuple's part may be left out, as zeep does with an element that it read empty."""
+    return isinstance(part, Text | Bytes | Collection | Record)
 
 
 def escape(text: str) -> str:
@@ -67,4 +84,27 @@ SPELLINGS: dict[type[Shape], Callable[[Any], str]] = {
     Timestamp: lambda value: value.isoformat().replace("+00:00", "Z"),
     Choice: choice,
     Json: lambda value: json.encode(value).decode(),
+}
+
+
+def _read_integer(text: str) -> int:
+    if not INTEGER.fullmatch(text.strip()):
+        raise ValueError(text)
+    return int(text)
+
+
+def _read_float(text: str) -> float:
+    text = text.strip()
+    if _FINITE.fullmatch(text) and math.isfinite(number := float(text)):
+        return number
+    if _NON_FINITE.fullmatch(text):
+        return float(text)
+    raise ValueError(text)
+
+
+#: Each raises a KeyError or a ValueError for text that is not of its type.
+READINGS: dict[type[Shape], Callable[[str], Any]] = {
+    Boolean: lambda text: BOOLEANS[text.strip().lower()],
+    Integer: _read_integer,
+    Float: _read_float,
 }

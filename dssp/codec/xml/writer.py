@@ -2,14 +2,29 @@
 
 import dataclasses
 import functools
+import operator
 import urllib.parse
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+from ...core.model.arrays import Array
 from ...core.model.scalars import Choice, Shape, Text
-from ...core.model.shapes import Entries, Items, Json, Nullable, Record
+from ...core.model.shapes import Entries, Fixed, Items, Json, Nullable, Record
 from ...core.service.contract import ServiceType
-from .spelling import ENTRY, KEY, SPELLINGS, VALUE, XSI, escape, item_name, quote
+from .arrays import spell_lengths, spell_values
+from .spelling import (
+    ENTRY,
+    KEY,
+    SHAPE,
+    SPELLINGS,
+    VALUE,
+    VALUES,
+    XSI,
+    escape,
+    item_name,
+    part_names,
+    quote,
+)
 
 Writer = Callable[[Any], str]
 _MemberWriters = list[tuple[str, Writer, bool]]  # name, writer, whether to leave out a None
@@ -76,10 +91,22 @@ def _content(shape: Shape, namespace: str, contract: str) -> Writer:
                 for key, value in entries.items()
             ]
         )
+    if isinstance(shape, Fixed):
+        named = zip(shape.items, part_names(shape), strict=True)
+        parts = [_element(part, name, namespace, namespace, contract) for part, name in named]
+        return lambda values: "".join(map(operator.call, parts, values))
+    if isinstance(shape, Array):
+        return lambda array: "".join(_array_parts(array))
     spell = SPELLINGS[type(shape)]
     if isinstance(shape, Text | Choice | Json):
         return lambda value: escape(spell(value))
     return spell
+
+
+def _array_parts(array: Any) -> Iterator[str]:
+    yield f"<{SHAPE}>{spell_lengths(array)}</{SHAPE}><{VALUES}>"
+    yield from spell_values(array)
+    yield f"</{VALUES}>"
 
 
 def _record(record: Record, namespace: str, contract: str) -> Writer:

@@ -131,6 +131,12 @@ class Array(Shape):
         self.expects = f"an array of {dtype}"
         self._child: Shape | None = None
 
+    @property
+    def description(self) -> str:
+        """Such as "array of float32, any x 3"."""
+        lengths = " x ".join("any" if n is None else str(n) for n in self.lengths or ())
+        return f"array of {self.dtype}" + (lengths and f", {lengths}")
+
     def child(self, key: str) -> Shape:
         if self._child is None:
             if self.lengths is None:
@@ -215,7 +221,7 @@ class Array(Shape):
             fault: Fault = InvalidValue(f"{number} does not fit in {self.dtype}")
         except Fault as found:
             fault = found
-        return fault.within(*_keys(flat, array.shape))
+        return fault.within(*keys_of_cell(flat, array.shape))
 
     def _from_lists(self, value: Sequence[Any]) -> Any:
         import numpy as np
@@ -229,7 +235,7 @@ class Array(Shape):
             for index, row in enumerate(level):
                 if not isinstance(row, SEQUENCES) or len(row) != len(first):
                     problem = f"expected a list of {len(first)}, like the first: an array is even"
-                    raise InvalidValue(problem).within(*_keys(index, lengths))
+                    raise InvalidValue(problem).within(*keys_of_cell(index, lengths))
             lengths.append(len(first))
             level = list(chain.from_iterable(level))
         wide = "float64" if isinstance(self.cell, Float) else self.dtype
@@ -251,7 +257,7 @@ class Array(Shape):
             for each in given:
                 loaded.append(cell.load(each))
         except Fault as fault:
-            raise fault.within(*_keys(start + len(loaded), lengths)) from None
+            raise fault.within(*keys_of_cell(start + len(loaded), lengths)) from None
         return loaded
 
 
@@ -267,7 +273,7 @@ class _Part(Array):
         return self.cell.load(value)
 
 
-def _keys(flat: int, lengths: Sequence[int]) -> list[str]:
+def keys_of_cell(flat: int, lengths: Sequence[int]) -> list[str]:
     return [str(flat // math.prod(lengths[n + 1 :]) % size) for n, size in enumerate(lengths)]
 
 
