@@ -56,6 +56,7 @@ nav:
       - how-to/safety.md
       - how-to/console.md
       - how-to/write-an-adapter.md
+      - how-to/cameras.md
       - how-to/fleets.md
       - how-to/record.md
       - how-to/mrds.md

@@ -1,5 +1,8 @@
 """The README's and the manual's examples, run as they are printed."""
 
+import asyncio
+import importlib.util
+import math
 import re
 import runpy
 import shlex
@@ -9,7 +12,7 @@ import sys
 import pytest
 
 import dssp.testing
-from tests.support.needs import ROOT
+from tests.support.needs import ROOT, need
 from tests.support.process import dssp_command, running
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -90,6 +93,61 @@ async def test_the_example_actuator_lapses(tmp_path):
         assert bench["valve"].local.output == 1
         await bench.advance(0.5)
         assert bench["valve"].local.output == 0
+
+
+CAMERAS = "docs/how-to/cameras.md"
+
+
+def post_follower(folder, variant=0):
+    """The camera how-to's files, and its manifest with one of the tables for `follow`."""
+    for name, code in zip(("vision", "pooled", "points"), blocks(CAMERAS, "python"), strict=True):
+        saved(folder, f"{name}.py", code)
+    manifests = blocks(CAMERAS, "toml")
+    robot, header, _ = manifests[0].partition("[services.follow]")
+    return saved(folder, "robot.toml", robot + header + manifests[variant].partition(header)[2])
+
+
+def assert_is_at_the_red_post(world):
+    post, robot = world["posts"][0], world["robots"]["robot"]
+    x, y = post["x"] - robot["x"], post["y"] - robot["y"]
+    assert post["radius"] + robot["radius"] < math.hypot(x, y) < 0.6
+    assert robot["yaw"] == pytest.approx(math.atan2(y, x), abs=0.2)
+
+
+@pytest.mark.slow
+async def test_the_camera_example_reaches_the_post_the_same_way_each_time(tmp_path):
+    manifest, ends = post_follower(tmp_path), []
+    for _ in range(2):
+        async with dssp.testing.start(manifest) as bench:
+            await bench["follow"].until(lambda state: state.arrived)
+            await bench.advance(1)
+            ends.append(await bench["world"].call("Get"))
+    assert_is_at_the_red_post(ends[0])
+    assert ends[0] == ends[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", range(3), ids=["thread", "process pool", "node"])
+async def test_the_camera_example_reaches_the_post_wherever_it_computes(tmp_path, variant):
+    need(variant < 2 or importlib.util.find_spec("zenoh"), 'pip install ".[zenoh]"')
+    with running(post_follower(tmp_path, variant)) as node:
+        async with dssp.connect(node.url + "follow") as follow, asyncio.timeout(90):
+            async for event in follow.watch():
+                if event.state["arrived"]:
+                    break
+        assert_is_at_the_red_post(node.get("world"))
+        assert node.stop() == 0 and "Traceback" not in node.log
+
+
+async def test_the_array_example_publishes_the_walls_as_points(tmp_path):
+    manifest = post_follower(tmp_path)
+    robot = manifest.read_text().partition("[services.follow]")[0]
+    manifest.write_text(robot + blocks(CAMERAS, "toml")[3])
+    async with dssp.testing.start(manifest) as bench:
+        points = (await bench["points"].until(lambda state: state.points is not None)).points
+    assert (points.shape, points.dtype) == ((1440, 2), "float32")
+    assert points[720].tolist() == pytest.approx([1.35, 0], abs=0.03)  # the green post
+    assert abs(points).max() == pytest.approx(3, abs=0.03)
 
 
 TYPED = """
