@@ -7,11 +7,16 @@ import platform
 
 NAMES = (
     "rates",
+    "addressing",
     "send",
     "nodes",
     "sensors",
     "scaling",
+    "ros2",
+    "frames",
+    "changes",
     "large",
+    "simulator",
     "streams",
     "control",
     "estop",

@@ -14,6 +14,7 @@ import numpy as np
 
 RATES = {"scan": 40, "cloud": 10, "grid": 10, "frame": 30}  # a second
 VARIANTS = 3
+POOL_BYTES = 64 * 2**20  # of shared memory, for the other stacks' frames
 CHANGED = 10  # the side of the square of cells that changes in a grid
 
 
@@ -49,6 +50,9 @@ class Job:
 
 @functools.cache
 def _arrays(kind: str, scale: int) -> list[np.ndarray]:
+    # Until it has freed a larger block, glibc maps new pages for every large buffer. That doubles
+    # the cost of raw bytes, and depends on what a process happened to do before.
+    np.empty(30 * 2**20, np.uint8)
     if kind == "grid":
         return [np.zeros((round(1000 * math.sqrt(scale)),) * 2, np.int8)]
     return [_random(kind, scale, np.random.default_rng(seed)) for seed in range(VARIANTS)]

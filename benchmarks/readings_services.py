@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import dssp
 from benchmarks.readings import CHANGED, Job, Meter
-from dssp.contracts import LaserScanner
+from dssp.contracts import Camera, LaserScanner, QueryImage
 
 
 class Play(dssp.Submit[float]):
@@ -105,3 +105,38 @@ class LaserSensor(LaserScanner):
 
 
 LaserReader = _reader(LaserSensor, lambda job, state: (int(state.range_max) - 12, state.ranges))
+
+
+class FrameSensor(Camera):
+    async def on_start(self) -> None:
+        await super().on_start()
+        self._captured(0, np.zeros((1, 1, 3), np.uint8))
+
+    @dssp.on
+    async def play(self, request: Play) -> float:
+        self.spawn(publish(request.job(), self._captured))
+        return 0.0
+
+    def _captured(self, number: int, pixels: np.ndarray) -> None:
+        self._pixels = pixels
+        self.report(pixels.shape[1], pixels.shape[0])
+
+    async def rgb_pixels(self) -> np.ndarray:
+        return self._pixels
+
+
+class FrameReader(dssp.Service):
+    sensor: dssp.Partner[FrameSensor]
+
+    @dssp.on
+    async def play(self, request: Play) -> float:
+        last = await self.sensor.send(QueryImage())
+        offset = last.number + 1 - request.first  # a camera numbers its frames itself
+        await self.sensor.send(request)
+        meter = Meter(request.job(), may_skip=True)
+        while not meter.done:
+            last = await self.sensor.send(QueryImage(after=last.number))
+            if not isinstance(last.pixels, np.ndarray) or last.compressed:
+                raise AssertionError("the frame did not come as raw pixels")
+            meter.take(last.number - offset, last.pixels)
+        return meter.milliseconds

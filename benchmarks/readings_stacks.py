@@ -35,8 +35,9 @@ Stack = contextlib.AbstractContextManager[Running]
 
 
 @contextlib.contextmanager
-def nodes(stem: str, module: str = "benchmarks.readings_services") -> Iterator[Running]:
+def nodes(stem: str) -> Iterator[Running]:
     """The services STEMSensor and STEMReader, each in a `dssp run` of its own."""
+    module = "benchmarks.readings_services"
     manifest = f"""
         services.sensor = {{ use = "{module}:{stem}Sensor", node = "base" }}
         services.reader = {{ use = "{module}:{stem}Reader", partners.sensor = "sensor" }}
@@ -67,7 +68,7 @@ def programs(*commands: Sequence[str], files: Mapping[str, str] | None = None) -
             stack.enter_context(socket.create_server(str(folder / side), family=socket.AF_UNIX))
             for side in ("send", "receive")
         ]
-        log = stack.enter_context((folder / "log").open("w"))
+        log = stack.enter_context((folder / "output").open("w"))
         env = environment({FOLDER: str(folder), "ROS_HOME": str(folder)})
         started = []
         for command in commands:
@@ -76,7 +77,7 @@ def programs(*commands: Sequence[str], files: Mapping[str, str] | None = None) -
             stack.callback(process.terminate)
 
         def failure() -> Failed:
-            return Failed((folder / "log").read_text()[-1000:].strip() or "it gave no answer")
+            return Failed((folder / "output").read_text()[-1000:].strip() or "it gave no answer")
 
         def connect(listener: socket.socket):
             listener.settimeout(0.1)

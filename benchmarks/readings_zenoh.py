@@ -10,9 +10,8 @@ import uvloop
 import zenoh
 
 from benchmarks.nodes_peers import HOST, zenoh_handler, zenoh_session
+from benchmarks.readings import POOL_BYTES
 from benchmarks.readings_control import Control
-
-POOL_BYTES = 32 * 2**20
 
 
 async def send(endpoint: str, shared: bool) -> None:
