@@ -58,7 +58,7 @@ class Follow(Behaviour[BehaviourState]):
         if not isinstance(limits, JointState):
             return
         sent = None
-        with contextlib.closing(leader.watch(min_interval=_PERIOD)) as events:
+        with contextlib.closing(leader.watch(min_interval=_PERIOD, latest=True)) as events:
             async for event in events:
                 if getattr(event.state, "health", None) != "ok":
                     continue

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import dssp
 from dssp import Field
 
+from .missed import ChangesMissed
 from .reachability import poll_unreachable
 
 _Path = tuple[str, ...]
@@ -76,7 +77,7 @@ class Group(dssp.Service[GroupState]):
         self._compare(await asyncio.gather(*map(self._check, self.members)))
         await asyncio.gather(*map(self._admit, self.members))
         for member in self.members:
-            self.spawn(self._merge(member))
+            self.spawn(self._merge(member, member.watch()))
 
     async def run(self) -> None:
         async for lost in poll_unreachable(self.clock, self.members):
@@ -127,8 +128,10 @@ class Group(dssp.Service[GroupState]):
     async def _admit(self, member: dssp.Partner[Any]) -> None:
         self.put_entry(("members", member.name), dssp.to_json(await member.get()))
 
-    async def _merge(self, member: dssp.Partner[Any]) -> None:
-        async for event in member.watch():
+    async def _merge(self, member: dssp.Partner[Any], events: dssp.Watch[Any]) -> None:
+        async for event in events:
+            if event.resync:
+                self.announce(ChangesMissed(service=member.name))
             try:
                 self._pass_on(member.name, event)
             except dssp.InvalidValue as fault:

@@ -62,6 +62,8 @@ class JobRequest:
     async def _watch_for_preemption(self, events: dssp.Watch[Any]) -> None:
         """Raise when a repeated command is no longer what the actuator should be doing."""
         async for event in events:
+            if event.resync:  # another command may be among the events that were missed
+                raise Preempted(f"{self.intent.partner.name} restarted, or its events were lost")
             if event.message == self.message:
                 self._first_event = self._first_event or event
                 if event.body != self._first_event.body:

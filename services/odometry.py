@@ -5,6 +5,7 @@ import math
 import dssp
 from dssp.contracts import Drive, DriveDifferentialTwoWheelState, Odometry
 
+from .missed import ChangesMissed
 from .reachability import fail_while_unreachable
 
 
@@ -25,6 +26,8 @@ class WheelOdometry(Odometry):
         before = None
         async for event in self.drive.watch():
             drive = event.state
+            if event.resync:
+                self.announce(ChangesMissed(service=self.drive.name))
             if problem := self._problem(drive):
                 self.mark_failed(problem)
                 self.change(speed=0.0, yaw_rate=0.0)

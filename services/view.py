@@ -1,10 +1,12 @@
 """A QUERY with a URL of its own (DSSP 3.4)."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import dssp
 from dssp import Field
 
+from .missed import ChangesMissed
 from .reachability import fail_while_unreachable
 
 
@@ -34,21 +36,34 @@ class View(dssp.Device[ViewState]):
     async def on_start(self) -> None:
         # Subscribing here makes a path that the source cannot have fail the start.
         events = self.source.watch(path=self.state.path or "")
-        await self._query()
+        self.change(matches=tuple(await self._query()))
         self.spawn(self._keep_up(events))
         self.spawn(fail_while_unreachable(self, self.source))
 
     async def _keep_up(self, events: dssp.Watch[Any]) -> None:
-        async for _ in events:
+        async for event in events:
+            if event.resync:
+                self.announce(ChangesMissed(service=self.source.name))
             try:
-                await self._query()
+                self.change(matches=tuple(await self._matches(events, event)))
             except dssp.Fault as fault:
                 self.mark_failed(f"{self.source.name} cannot be queried: {fault}")
             else:
                 self.mark_ok()
         self.mark_failed(f"{self.source.name} was dropped")
 
-    async def _query(self) -> None:
+    async def _matches(self, events: dssp.Watch[Any], event: dssp.Event[Any]) -> Sequence[Any]:
+        """In the event's own state, since a brief value may be gone from the source by now."""
+        if self.state.xpath is not None:
+            matches = await events.select(event, self.state.xpath)
+            return await self._query() if matches is None else matches
+        try:
+            return [dssp.to_json(event.state, self.state.path or "")]
+        except dssp.UnknownEntry:
+            return ()
+
+    async def _query(self) -> Sequence[Any]:
         state = self.state
         query = {"path": state.path or ""} if state.xpath is None else {"xpath": state.xpath}
-        self.change(matches=tuple(await self.source.call("Select", query)))
+        matches: list[Any] = await self.source.call("Select", query)
+        return matches

@@ -3,7 +3,10 @@
 import contextlib
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 import dssp
 from dssp import Writable
@@ -22,6 +25,7 @@ class RoomState(dssp.State):
     spare: Writable[Box | None] = None
     numbers: Writable[list[float]] = []
     data: Writable[Any] = None
+    grid: Writable[Annotated[NDArray[np.float32], dssp.Field(shape=(None, 8))]] = ()
 
 
 class Fill(dssp.Update):
@@ -52,6 +56,7 @@ class Revision:
 PATHS = (
     *("/level", "/boxes", "/boxes/a", "/boxes/a/mass", "/spare/mass", "/numbers", "/numbers/1"),
     *("/data", "/data/a", "/data/a/b", "/data/0", "/data/a/1", "/data/1/a"),
+    *("/grid", "/grid/1", "/grid/1/2", "/grid/12"),
 )
 MESSAGES = (
     *("Update", "Replace", "Patch", "MergePatch", "InsertEntry", "UpdateEntry", "UpsertEntry"),
@@ -161,7 +166,22 @@ class Writer:
                 return [number() for _ in range(random.choice((0, 2, 3, 3, 14)))]
             case ["data", *deeper]:
                 return self._json(3 - len(deeper))
+            case ["grid"]:
+                return self._next_grid()
+            case ["grid", _]:
+                return self._row()
         return number()
+
+    def _next_grid(self):
+        """Mostly like the last one, so that it changes by each kind of edit."""
+        rows, random = [list(row) for row in self.history[-1].state["grid"]], self._random
+        if not rows or random.random() < 0.2:
+            return [self._row() for _ in range(random.choice((2, 12, 12, 13)))]
+        rows[1 % len(rows)][2] = self._number()
+        return random.choice((rows, rows, rows[1:], [*rows, self._row()], [*rows[1:], self._row()]))
+
+    def _row(self):
+        return [self._number() for _ in range(8)]
 
     def _box(self):
         return {"mass": self._number(), "tags": self._random.sample("xyz", 2)}

@@ -131,6 +131,33 @@ async def test_an_xpath_view_matches_while_its_condition_holds():
 
 
 @pytest.mark.parametrize(
+    ("state", "expected"),
+    [
+        ({"path": "/data"}, [(0,), (9,), (0,)]),
+        ({"xpath": "Data > 5"}, [(False,), (True,), (False,)]),
+    ],
+)
+async def test_a_view_shows_a_value_however_brief(state, expected):
+    view = use("view", partners={"source": "doc"}, state=state)
+    async with start(doc=use("document", state={"data": 0}), view=view) as bench:
+        events = bench["view"].watch(duration=1)
+        bench["doc"].local.change(data=9)
+        bench["doc"].local.change(data=0)
+        await bench.advance(1)
+        assert [event.state.matches async for event in events] == expected
+
+
+@pytest.mark.parametrize("derived", [use("view", partners={"source": "doc"}), group_of("doc")])
+async def test_a_derived_service_says_when_it_has_missed_changes(derived):
+    async with start(doc="document", derived=derived) as bench:
+        events = bench["derived"].watch(messages=["ChangesMissed"], duration=1)
+        for number in range(1100):
+            bench["doc"].local.change(data=number)
+        await bench.advance(1)
+        assert [event.body async for event in events][1].service == "doc"
+
+
+@pytest.mark.parametrize(
     ("state", "problem"),
     [
         ({"path": "/dat"}, "no such field"),

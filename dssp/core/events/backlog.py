@@ -39,6 +39,7 @@ class Backlog:
 
     def _reset(self) -> None:
         self._sharing = True
+        self._room = _SHARED_BYTES  # for events that need no counting; 0 after one is skipped
         self._popped: Any = None  # the state that the first entry follows
         self._kept: Any = None  # the last state that an entry holds
         self._skipped: list[Op] | None = []  # since the last entry; None if there were too many
@@ -54,6 +55,7 @@ class Backlog:
         if self.entries and self._skipped is not None:
             self._skipped += event.ops
             self._skipped_bytes += event.weight
+            self._room = 0
             if self._skipped_bytes > _SKIPPED_BYTES:
                 self._skipped = None
 
@@ -63,16 +65,21 @@ class Backlog:
         if entries:
             if len(entries) >= self._feed.queue_length or self._bytes > MOST_BYTES:
                 return False
-            plain = self._sharing and self._bytes < _SHARED_BYTES and not self._skipped_bytes
-            if not (plain and source is not None and _only_sets_fields(source)):
-                entry = self._entry(event, source)
-                entries.append(entry)
-                self._bytes += entry.size
-                self._skipped, self._skipped_bytes = [], 0
-                return True
+            if source is None or self._bytes >= self._room or source.message == "Replace":
+                return self._push_counted(event, source)
+            for op in source.ops:  # if it only sets fields, its weight has all that is new
+                if len(op.path) != 1 or op.kind != "replace":
+                    return self._push_counted(event, source)
         entries.append(event)
         self._bytes += event.weight
         self._kept = event.state
+        return True
+
+    def _push_counted(self, event: Event[Any], source: Event[Any] | None) -> bool:
+        self.entries.append(entry := self._entry(event, source))
+        self._bytes += entry.size
+        self._skipped, self._skipped_bytes = [], 0
+        self._room = _SHARED_BYTES if self._sharing else 0
         return True
 
     def _entry(self, event: Event[Any], source: Event[Any] | None) -> _Entry:
@@ -93,30 +100,21 @@ class Backlog:
 
     def pop(self) -> Event[Any]:
         """Raises a Fault if a state's own class refuses to have it rebuilt."""
-        event = self.entries.popleft()
+        event: Any = self.entries.popleft()
         if type(event) is _Entry:
             event, size, steps = event
             self._bytes -= size
             if steps is not None:
                 event.state = apply_all(self._popped, steps)
         else:
-            assert isinstance(event, Event)
             self._bytes -= event.weight
         if self.entries:
             self._popped = event.state
-        elif self._sharing and not self._skipped_bytes:
+        elif self._room:
             self._popped = self._kept = None
         else:
             self._reset()
-        return event
-
-
-def _only_sets_fields(event: Event[Any]) -> bool:
-    """Whether all that is new in its state is in its operations, and so in its weight."""
-    for op in event.ops:
-        if len(op.path) != 1 or op.kind != "replace":
-            return False
-    return event.message != "Replace"
+        return event  # type: ignore[no-any-return]
 
 
 def _new_in(state: Any, earlier: Any) -> list[Any]:

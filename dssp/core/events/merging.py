@@ -119,8 +119,8 @@ class PatchMerge(Merge):
                 replaceable[op.path] = number
                 if earlier is not None:
                     self.size -= self._ops.pop(earlier)[1]
-            elif list_index(op.path[-1]) is not None:  # the paths after it may mean other entries
-                replaceable.clear()
+            elif op.kind == "edit" or list_index(op.path[-1]) is not None:
+                replaceable.clear()  # entries may have shifted, so a later path may mean another
             self._ops[number] = op, share
             self.size += share
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any, Generic, Literal, Protocol, Self, TypedDict, TypeVar
 
+from ..model.plain import plain
 from .subscription import Subscription
 
 S = TypeVar("S", covariant=True)
@@ -87,6 +88,14 @@ class Watch(Generic[S]):
             return await subscription.__anext__()
         finally:
             subscription.catch_up.reader_left()
+
+    async def select(self, event: Event[S], xpath: str) -> list[Any] | None:
+        """What an XPath matches in an event's state, or None if this process lacks its type."""
+        feed = self._subscription.feed
+        if feed.selector is None or type(event.state) is not type(feed.state):
+            return None
+        matches: list[Any] = plain(await feed.selection(xpath).start(event.state))
+        return matches
 
     def close(self) -> None:
         self._subscription.close()
