@@ -3,6 +3,7 @@
 import codecs
 import functools
 import re
+import threading
 
 from lxml import etree
 
@@ -46,7 +47,6 @@ def _encoding(data: bytes, content_type: str) -> str | None:
     return charset
 
 
-@functools.lru_cache(maxsize=16)
 def _parser(huge: bool, encoding: str | None) -> etree.XMLParser:
     return etree.XMLParser(
         encoding=encoding,
@@ -60,16 +60,26 @@ def _parser(huge: bool, encoding: str | None) -> etree.XMLParser:
     )
 
 
-@functools.cache
 def _below(depth: int) -> etree.XPath:
-    return etree.XPath("/*" * (depth + 1))
+    return etree.XPath(f"({'/*' * (depth + 1)})[1]")
+
+
+class _Tools(threading.local):
+    """Each is locked as it runs, so a shared one would make the event loop wait for a thread."""
+
+    def __init__(self) -> None:
+        self.parser = functools.lru_cache(maxsize=16)(_parser)
+        self.below = functools.cache(_below)
+
+
+_tools = _Tools()
 
 
 def parse(data: bytes, *, max_depth: int = 100, content_type: str = "") -> Element:
     """The root of a document in any encoding that it marks or declares, or its type names."""
     encoding = _encoding(data, content_type)
     try:
-        root = etree.fromstring(data, _parser(len(data) > _HUGE_BYTES, encoding))
+        root = etree.fromstring(data, _tools.parser(len(data) > _HUGE_BYTES, encoding))
     except LookupError:
         raise XmlError(f"the charset {encoding} is not known here: use UTF-8") from None
     except etree.XMLSyntaxError as error:
@@ -78,8 +88,10 @@ def parse(data: bytes, *, max_depth: int = 100, content_type: str = "") -> Eleme
         raise XmlError(_explain(error, data), error.lineno) from None
     if root.getroottree().docinfo.internalDTD is not None:
         raise XmlError(_NO_DOCTYPE, 1)
-    could_be_deep = len(data) > len("<a></a>") * max_depth and data.count(b"<") > max_depth
-    if could_be_deep and (too_deep := _below(max_depth)(root)):
+    could_be_deep = len(data) > len("<a></a>") * max_depth and (
+        len(data) > _HUGE_BYTES or data.count(b"<") > max_depth
+    )
+    if could_be_deep and (too_deep := _tools.below(max_depth)(root)):
         raise TooDeep(max_depth, too_deep[0].sourceline)
     return root
 

@@ -1,16 +1,20 @@
 """Typed values as XML text. A writer is compiled once for each shape, with its tags spelled out."""
 
+import codecs
 import dataclasses
 import functools
 import operator
 import urllib.parse
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from ...core.model.arrays import Array
-from ...core.model.scalars import Choice, Shape, Text
-from ...core.model.shapes import Entries, Fixed, Items, Json, Nullable, Record
+from ...core.model.scalars import Bytes, Choice, Shape, Text
+from ...core.model.shapes import Entries, Fixed, Items, Json, Nullable, Record, required
+from ...core.model.sizes import is_large, pieces
 from ...core.service.contract import ServiceType
+from .. import json
 from .arrays import spell_lengths, spell_values
 from .spelling import (
     ENTRY,
@@ -30,6 +34,7 @@ Writer = Callable[[Any], str]
 _MemberWriters = list[tuple[str, Writer, bool]]  # name, writer, whether to leave out a None
 
 _NIL = f' xmlns:xsi="{XSI}" xsi:nil="true"/>'
+_RUN = 3 * 2**16  # characters, or bytes that base64 needs no padding for
 
 
 def as_namespace(identifier: str) -> str:
@@ -46,9 +51,21 @@ class Root:
     namespace: str
     contract: str  # the namespace of the fields that have none of their own
 
+    def write(self, value: Any) -> str:
+        return "".join(self._parts(value)) if is_large(value) else self._write(value)
+
+    def encode(self, value: Any, before: str = "", after: str = "") -> bytes:
+        """`write`, as UTF-8 between two texts. Joining bytes, unlike text, lets other threads run."""
+        if not is_large(value):
+            return f"{before}{self._write(value)}{after}".encode()
+        return b"".join([part.encode() for part in chain([before], self._parts(value), [after])])
+
     @functools.cached_property
-    def write(self) -> Writer:
+    def _write(self) -> Writer:
         return _element(self.shape, self.name, self.namespace, None, self.contract)
+
+    def _parts(self, value: Any) -> Iterator[str]:
+        return _element_parts(self.shape, self.name, self.namespace, None, self.contract, value)
 
 
 @functools.cache
@@ -57,18 +74,21 @@ def state_root(kind: ServiceType) -> Root:
 
 
 def state_document(kind: ServiceType, state: Any) -> bytes:
-    return f'<?xml version="1.0" encoding="utf-8"?>\n{state_root(kind).write(state)}\n'.encode()
+    return state_root(kind).encode(state, '<?xml version="1.0" encoding="utf-8"?>\n', "\n")
 
 
 def write_fields(root: Root, value: Any, names: Collection[str]) -> str:
     """A struct's element with only some of its fields, so here a None is always spelled out."""
-    writers = _member_writers(root.shape, root.namespace, root.contract)
-    fields = "".join([write(getattr(value, name)) for name, write, _ in writers if name in names])
-    return f"<{root.name} xmlns={quote(root.namespace)}>{fields}</{root.name}>"
+    parts = _member_parts(root.shape, root.namespace, root.contract, value, names)
+    return "".join([_open_tag(root.name, root.namespace, None), ">", *parts, f"</{root.name}>"])
+
+
+def _open_tag(name: str, namespace: str, outer: str | None) -> str:
+    return f"<{name}" if namespace == outer else f"<{name} xmlns={quote(namespace)}"
 
 
 def _element(shape: Shape, name: str, namespace: str, outer: str | None, contract: str) -> Writer:
-    tag = f"<{name}" if namespace == outer else f"<{name} xmlns={quote(namespace)}"
+    tag = _open_tag(name, namespace, outer)
     start, end, nil = f"{tag}>", f"</{name}>", tag + _NIL
     if isinstance(shape, Nullable):
         inner = _content(shape.inner, namespace, contract)
@@ -77,6 +97,7 @@ def _element(shape: Shape, name: str, namespace: str, outer: str | None, contrac
     return lambda value: f"{start}{content(value)}{end}"
 
 
+@functools.cache
 def _content(shape: Shape, namespace: str, contract: str) -> Writer:
     if isinstance(shape, Record):
         return _record(shape, namespace, contract)
@@ -136,3 +157,64 @@ def _member_writers(record: Record, outer: str, contract: str) -> _MemberWriters
         omit_none = member.make_default is not None and member.make_default() is None
         writers.append((name, write, omit_none))
     return writers
+
+
+def _element_parts(
+    shape: Shape, name: str, namespace: str, outer: str | None, contract: str, value: Any
+) -> Iterator[str]:
+    """A large value's element in parts, none of which keeps the interpreter lock for long."""
+    yield f"{_open_tag(name, namespace, outer)}>"
+    if is_large(value):
+        yield from _content_parts(required(shape), namespace, contract, value)
+    else:
+        yield _content(required(shape), namespace, contract)(value)
+    yield f"</{name}>"
+
+
+def _content_parts(shape: Shape, namespace: str, contract: str, value: Any) -> Iterator[str]:
+    def child(shape: Shape, name: str, value: Any) -> Iterable[str]:
+        if value is None:
+            return [_element(shape, name, namespace, namespace, contract)(None)]
+        return _element_parts(shape, name, namespace, namespace, contract, value)
+
+    if isinstance(shape, Record):
+        yield from _member_parts(shape, namespace, contract, value)
+    elif isinstance(shape, Array):
+        yield from _array_parts(value)
+    elif isinstance(shape, Fixed):
+        for each in zip(shape.items, part_names(shape), value, strict=True):
+            yield from child(*each)
+    elif isinstance(shape, Items | Entries):
+        for run, large in pieces(value):
+            if not large:
+                yield _content(shape, namespace, contract)(run)
+            elif isinstance(shape, Items):
+                yield from child(shape.item, item_name(shape), run[0])
+            else:
+                ((key, item),) = run.items()
+                yield f"<{ENTRY}><{KEY}>{escape(key)}</{KEY}>"
+                yield from child(shape.item, VALUE, item)
+                yield f"</{ENTRY}>"
+    elif isinstance(shape, Json):
+        data = json.encode_large(value)
+        runs = (data[at : at + _RUN] for at in range(0, len(data), _RUN))
+        yield from map(escape, codecs.iterdecode(runs, "utf-8"))
+    elif isinstance(shape, Text | Bytes) and not shape.field.secret:
+        write = _content(shape, namespace, contract)
+        yield from (write(value[at : at + _RUN]) for at in range(0, len(value), _RUN))
+    else:
+        yield _content(shape, namespace, contract)(value)
+
+
+def _member_parts(
+    record: Any, outer: str, contract: str, struct: Any, only: Collection[str] | None = None
+) -> Iterator[str]:
+    for name, write, omit_none in _member_writers(record, outer, contract):
+        member, value = record.members[name], getattr(struct, name)
+        if (value is None and omit_none) if only is None else name not in only:
+            continue
+        if is_large(value):
+            namespace = member.namespace or contract
+            yield from _element_parts(member.shape, member.xml, namespace, outer, contract, value)
+        else:
+            yield write(value)

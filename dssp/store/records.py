@@ -1,0 +1,32 @@
+"""The bytes of one stored value: JSON, or a binary frame if it holds an array.
+
+A large value is handled in pieces, so that the store's thread lets the event loop run.
+"""
+
+from typing import Any
+
+import msgspec
+
+from dssp.codec import binary, json, json_pieces
+from dssp.core.model.sizes import is_large
+
+
+def encode(value: Any) -> bytes:
+    """`value` is as `plain(value, arrays=True)` gives it."""
+    if is_large(value, binary=True):
+        frame = binary.pack(value, large=True)
+        return frame.to_bytes() if frame.arrays else json.encode_large(value)
+    try:
+        return msgspec.json.encode(value)
+    except TypeError:  # an array
+        return binary.pack(value).to_bytes()
+
+
+def is_binary(data: bytes) -> bool:
+    return data.startswith(binary.MARK)
+
+
+def decode(data: bytes) -> Any:
+    if is_binary(data):
+        return binary.decode(data, own=True)
+    return json_pieces.decode(data) if len(data) > json.LARGE_BYTES else msgspec.json.decode(data)
