@@ -47,6 +47,7 @@ def show(directory: Path) -> None:
     """Print a store, or a backup, as JSON."""
     import msgspec
 
+    from dssp.codec import json
     from dssp.store import backups
 
     with backups.opened(directory) as database, database.transaction():
@@ -56,4 +57,4 @@ def show(directory: Path) -> None:
             "created": database.recipes(),
             "kept": [{"service": name, **kept._asdict()} for _, name, kept in database.kept()],
         }
-    click.echo(msgspec.json.format(msgspec.json.encode(content)))
+    click.echo(msgspec.json.format(json.encode(content)))

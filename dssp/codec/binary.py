@@ -167,9 +167,9 @@ def is_slow(data: bytes, start: int = 0) -> bool:
 
 
 class _Unpacker:
-    def __init__(self, data: bytes, start: int, end: int, pictures: bool) -> None:
+    def __init__(self, data: bytes, start: int, end: int, pictures: bool, own: bool) -> None:
         self._data, self._start, self._end, self._pictures = data, start, end, pictures
-        self._used = 0
+        self._used, self._most_empty_rows = 0, math.inf if own else 2**16
 
     def decode(self, head: memoryview) -> Any:
         return msgspec.msgpack.decode(head, ext_hook=self._extension)
@@ -197,7 +197,7 @@ class _Unpacker:
         import numpy as np
 
         # As lists, an empty array of this shape would still take memory for each row.
-        if not size and 0 in shape and math.prod(shape[: shape.index(0)]) > 2**16:
+        if not size and 0 in shape and math.prod(shape[: shape.index(0)]) > self._most_empty_rows:
             raise ValueError("an array has too many empty rows")
         array: Any = np.ndarray(shape, dtype, self._data, start)
         if array.nbytes != size:
@@ -215,14 +215,22 @@ class _Unpacker:
 
 
 def decode(
-    data: bytes, start: int = 0, *, max_depth: int | None = None, pictures: bool = False
+    data: bytes,
+    start: int = 0,
+    *,
+    max_depth: int | None = None,
+    pictures: bool = False,
+    own: bool = False,
 ) -> Any:
-    """The value of one frame. Only a reply may have `pictures`, which grow as they are decoded."""
+    """The value of one frame. Only a reply may have `pictures`, which grow as they are decoded.
+
+    One of our `own`, as in the store, is held to no limit.
+    """
     size = frame_size(data, start)
     if size is None or start + size > len(data):
         raise InvalidValue("the binary frame is cut short")
     head = _HEADER.size + _HEADER.unpack_from(data, start)[3]
-    unpacker = _Unpacker(data, start + head + -head % 8, start + size, pictures)
+    unpacker = _Unpacker(data, start + head + -head % 8, start + size, pictures, own)
     try:
         value = unpacker.decode(memoryview(data)[start + _HEADER.size : start + head])
     except RecursionError:

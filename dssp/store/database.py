@@ -4,7 +4,8 @@ A service is a snapshot of its state and a log of the changes since. A write app
 so its cost depends only on the change. Once the log has outgrown the snapshot the two are merged,
 which at most doubles what is written over time.
 
-A logged operation is JSON Patch in short: `["add" | "replace", keys, value]` or `["remove", keys]`.
+A store has format 1, in which every record is JSON, until it first holds an array. The commit that
+adds a binary record also makes it format 2, so an older dssp refuses it by its number.
 """
 
 import os
@@ -17,25 +18,21 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jsonpatch
-import msgspec
-
-from dssp.core.changes.edits import resolve
-from dssp.core.model.pointer import format_pointer
+from dssp.core.model.faults import Fault
+from dssp.store import log, records
 from dssp.store.errors import StoreError, damaged, explained
+from dssp.store.loading import Kept
 
 FILE_NAME = "state.sqlite3"
-FORMAT = 1
+_JSON_FORMAT, FORMAT = 1, 2
 _APPLICATION_ID = int.from_bytes(b"DSSP")
 _SHORTEST_LOG_WORTH_MERGING = 64 * 1024
 _ROWS_IN_A_STATEMENT = 240  # Old SQLite builds take 999 parameters.
-_PATCH_ERRORS = (jsonpatch.JsonPatchException, jsonpatch.JsonPointerException)
-_MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
 
 # SQLite checks the structure of its file but not the bytes of a value, hence each `crc`.
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = {_JSON_FORMAT};
 CREATE TABLE snapshots (
     service TEXT PRIMARY KEY, contract TEXT NOT NULL, state BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE changes (
@@ -55,14 +52,6 @@ class Snapshot(NamedTuple):
     state: Any
 
 
-class Kept(NamedTuple):
-    """A stored value that its service could not read, and that is kept aside instead of lost."""
-
-    path: str
-    reason: str
-    value: Any
-
-
 class Database:
     """One connection, for one thread at a time. `_logged` and `_sizes` say when to merge.
 
@@ -74,6 +63,7 @@ class Database:
         self._logged: Counter[str] = Counter()
         self._sizes: dict[str, int] = {}
         self._last_id = 0
+        self._takes_binary = False  # true once the file is known to have format 2
         _check_header(path)
         with explained(path):
             self._connection = sqlite3.connect(
@@ -96,9 +86,9 @@ class Database:
         if self._one("PRAGMA application_id") != _APPLICATION_ID:
             raise StoreError(f"{self.path} is a SQLite file, but not a dssp store")
         version = self._one("PRAGMA user_version")
-        if version != FORMAT:
+        if version not in (_JSON_FORMAT, FORMAT):
             raise StoreError(
-                f"{self.path} has format {version}, and this dssp reads format {FORMAT}. "
+                f"{self.path} has format {version}, and this dssp reads up to format {FORMAT}. "
                 "It was left as it is: upgrade dssp to open it"
             )
 
@@ -114,7 +104,7 @@ class Database:
         self._measure()
 
     def _measure(self) -> None:
-        execute = self._connection.execute
+        execute, self._takes_binary = self._connection.execute, False
         self._sizes = dict(execute("SELECT service, length(state) FROM snapshots"))
         logged = execute("SELECT service, sum(length(operations)) FROM changes GROUP BY service")
         self._logged = Counter(dict(logged))
@@ -130,7 +120,24 @@ class Database:
     def _decode(self, service: str, data: Any, crc: int) -> Any:
         if not isinstance(data, bytes) or zlib.crc32(data) != crc:
             raise damaged(self.path, f'a record of "{service}" fails its checksum')
-        return msgspec.json.decode(data)
+        try:
+            return records.decode(data)
+        except (Fault, ValueError) as error:
+            raise damaged(self.path, f'a record of "{service}" cannot be read: {error}') from None
+
+    def _encode(self, value: Any) -> tuple[bytes, int]:
+        """A record and its checksum, for the transaction under way."""
+        data = records.encode(value)
+        if self._needs_new_format(data):
+            self._take_new_format()
+        return data, zlib.crc32(data)
+
+    def _needs_new_format(self, data: bytes) -> bool:
+        return not self._takes_binary and records.is_binary(data)
+
+    def _take_new_format(self) -> None:
+        self._connection.execute(f"PRAGMA user_version = {FORMAT}")
+        self._takes_binary = True
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -144,6 +151,7 @@ class Database:
                 yield
                 self._connection.execute("COMMIT")
             except BaseException:
+                self._takes_binary = False
                 self._connection.rollback()
                 raise
 
@@ -163,24 +171,23 @@ class Database:
     def read(self, service: str) -> Snapshot | None:
         """The latest state of `service`."""
         snapshot = "SELECT contract, state, crc FROM snapshots WHERE service = ?"
-        log = "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id"
+        changes = "SELECT operations, crc FROM changes WHERE service = ? ORDER BY id"
         with self.transaction():
             if (row := self._connection.execute(snapshot, (service,)).fetchone()) is None:
                 return None
             state = self._decode(service, *row[1:])
-            for change in self._connection.execute(log, (service,)):
+            with closing(self._connection.execute(changes, (service,))) as rows:
+                operations = (each for change in rows for each in self._decode(service, *change))
                 try:
-                    for operation in self._decode(service, *change):
-                        state = _apply(state, *operation)
-                except (*_PATCH_ERRORS, *_MALFORMED) as error:
+                    return Snapshot(row[0], log.replayed(state, operations))
+                except log.MISFITS as error:
                     raise damaged(self.path, f'a change does not fit "{service}"') from error
-            return Snapshot(row[0], state)
 
     def put(self, service: str, snapshot: Snapshot) -> None:
         """Replace the snapshot and the log of `service`."""
-        data, crc = _with_checksum(snapshot.state)
-        row = service, snapshot.contract, data, crc
         with self.transaction():
+            data, crc = self._encode(snapshot.state)
+            row = service, snapshot.contract, data, crc
             self._execute("DELETE FROM changes WHERE service = ?", service)
             self._execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", *row)
         self._sizes[service] = len(data)
@@ -192,9 +199,12 @@ class Database:
         rows = ((name, self._last_id, data, zlib.crc32(data)) for name, data in changes.items())
         values = [value for row in rows for value in row]
         step = 4 * _ROWS_IN_A_STATEMENT
+        upgrades = any(map(self._needs_new_format, changes.values()))
         # One statement is a commit by itself. BEGIN and COMMIT would each make this thread wait
         # for the interpreter lock again, behind a busy event loop.
-        with explained(self.path) if len(values) <= step else self.transaction():
+        with explained(self.path) if len(values) <= step and not upgrades else self.transaction():
+            if upgrades:
+                self._take_new_format()
             for start in range(0, len(values), step):
                 part = values[start : start + step]
                 marks = ", ".join(["(?, ?, ?, ?)"] * (len(part) // 4))
@@ -225,8 +235,9 @@ class Database:
         return {row[0]: self._decode(*row) for row in rows}
 
     def put_recipe(self, service: str, recipe: Any) -> None:
-        row = service, *_with_checksum(recipe)
-        self._execute("INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", *row)
+        with self.transaction():
+            row = service, *self._encode(recipe)
+            self._execute("INSERT OR REPLACE INTO created VALUES (NULL, ?, ?, ?)", *row)
 
     def kept(self, service: str | None = None) -> list[tuple[int, str, Kept]]:
         """The kept values with their ids and services, oldest first."""
@@ -241,8 +252,9 @@ class Database:
         ]
 
     def keep(self, service: str, kept: Kept) -> None:
-        row = service, kept.path, kept.reason, time.time(), *_with_checksum(kept.value)
-        self._execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row)
+        with self.transaction():
+            row = service, kept.path, kept.reason, time.time(), *self._encode(kept.value)
+            self._execute("INSERT INTO kept VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row)
 
     def release(self, kept_id: int) -> None:
         self._execute("DELETE FROM kept WHERE id = ?", kept_id)
@@ -269,24 +281,6 @@ def create(path: Path) -> None:
         raise damaged(path, f"it is missing, though {log.name} is there")
     with _drafted(path) as connection:
         connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-
-
-def _apply(state: Any, kind: str, keys: Any, *value: Any) -> Any:
-    """Apply a logged operation to plain JSON, in place."""
-    if kind == "replace" and keys and isinstance(parent := resolve(state, keys[:-1]), dict):
-        # Most of a log is this. jsonpatch takes ten times as long, and refuses a field that the
-        # snapshot omits because it was at its default.
-        parent[keys[-1]] = value[0]
-        return state
-    operation = {"op": kind, "path": format_pointer(keys)}
-    if value:
-        operation["value"] = value[0]
-    return jsonpatch.JsonPatch.operations[kind](operation).apply(state)  # twice apply_patch's speed
-
-
-def _with_checksum(value: Any) -> tuple[bytes, int]:
-    data = msgspec.json.encode(value)
-    return data, zlib.crc32(data)
 
 
 def _check_header(path: Path) -> None:

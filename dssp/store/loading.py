@@ -1,34 +1,44 @@
-"""Loads a stored state, as JSON, into a state class that may have changed since."""
+"""Loads a stored state, as JSON and arrays, into a state class that may have changed since."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from dssp.core.changes.edits import resolve
+from dssp.core.changes.transient import has_transient
 from dssp.core.model.faults import Fault
 from dssp.core.model.frozen import MISSING
+from dssp.core.model.plain import plain
 from dssp.core.model.pointer import Path, format_pointer, parse_pointer
 from dssp.core.model.scalars import Shape
-from dssp.core.model.shapes import Collection, Entries, Items, Record, required
-from dssp.store.database import Kept
+from dssp.core.model.shapes import Collection, Entries, Fixed, Items, Record, holds, required
 
 NO_SUCH_FIELD = "the state class has no such field"
 
 
-def storable_json(shape: Shape, value: Any) -> Any:
-    """A JSON value without its live and secret fields."""
+class Kept(NamedTuple):
+    """A stored value that its service could not read, and that is kept aside instead of lost."""
+
+    path: str
+    reason: str
+    value: Any
+
+
+def storable(shape: Shape, value: Any) -> Any:
+    """A typed value as JSON and arrays, without its live and secret fields."""
     inner = required(shape)
-    if isinstance(inner, Record) and isinstance(value, dict):
+    if value is None or not has_transient(inner):
+        return plain(value, arrays=True)
+    if isinstance(inner, Record):
         return {
-            name: storable_json(member.shape, value[name])
+            name: storable(member.shape, getattr(value, name))
             for name, member in inner.members.items()
-            if name in value and not member.transient
+            if not member.transient
         }
-    if isinstance(inner, Collection) and isinstance(required(inner.item), Record | Collection):
-        if isinstance(value, list):
-            return [storable_json(inner.item, item) for item in value]
-        if isinstance(value, dict):
-            return {key: storable_json(inner.item, item) for key, item in value.items()}
-    return value
+    if isinstance(inner, Entries):
+        return {key: storable(inner.item, item) for key, item in value.items()}
+    if isinstance(inner, Items):
+        return [storable(inner.item, item) for item in value]
+    return [storable(*each) for each in zip(inner.parts(), value, strict=True)]
 
 
 class LenientLoader:
@@ -55,6 +65,8 @@ class LenientLoader:
                 items = [item for _, item in self._entries(inner, numbered, initial, path)]
                 inner.check_unique(items)
                 return inner.container(items)
+            if isinstance(inner, Fixed) and isinstance(stored, list) and holds(inner, Record):
+                return self._fixed(inner, stored, initial, path)
             return shape.load(stored)
         except Fault as fault:
             self.unread[before:] = [Kept(format_pointer(path), str(fault), stored)]
@@ -75,6 +87,17 @@ class LenientLoader:
             if name not in record.members
         ]
         return record.build(fields)
+
+    def _fixed(self, fixed: Fixed, stored: list[Any], initial: Any, path: Path) -> Any:
+        if len(stored) != len(fixed.items):
+            raise fixed.mismatch(stored)
+        parts = tuple(
+            self.load(part, stored[n], resolve(initial, (str(n),)), (*path, str(n)))
+            for n, part in enumerate(fixed.items)
+        )
+        if any(part is MISSING for part in parts):
+            raise Fault(self.unread[-1].reason)
+        return parts
 
     def _entries(
         self, collection: Collection, stored: dict[str, Any], initial: Any, path: Path

@@ -1,7 +1,7 @@
 """The operations in a service's log: how a change is written, and how it is applied again.
 
-Three are JSON Patch in short: `["add" | "replace", keys, value]` and `["remove", keys]`. Two edit an
-array: `["cells", keys, index, values]` and `["rows", keys, start, removed, rows]`.
+Three are JSON Patch in short: `["add" | "replace", keys, value]` and `["remove", keys]`. Two edit
+an array: `["cells", keys, index, values]` and `["rows", keys, start, removed, rows]`.
 """
 
 import math
@@ -57,9 +57,9 @@ def replayed(state: Any, operations: Iterable[Sequence[Any]]) -> Any:
             step |= {"value": values[0]} if values else {}
             jsonpatch.JsonPatch.operations[kind](step).apply(holder)  # twice apply_patch's speed
     for holder in holders.values():
-        for key, value in holder.items() if type(holder) is dict else enumerate(holder):
+        for at, value in holder.items() if type(holder) is dict else enumerate(holder):
             if type(value) is _OpenArray:
-                holder[key] = adopt(value.view())
+                holder[at] = adopt(value.view())
     return top[""]
 
 

@@ -1,21 +1,25 @@
 """What a stored service starts with: --set, else the store, else the manifest, else the default."""
 
 import copy
+import inspect
 import logging
 from typing import Any
 
-import msgspec
-
+from dssp.codec import json
 from dssp.core.changes.edits import resolve
+from dssp.core.model.arrays import equal
 from dssp.core.model.faults import Fault
 from dssp.core.model.frozen import MISSING
 from dssp.core.model.plain import plain
 from dssp.core.model.pointer import Path, format_pointer
+from dssp.core.model.sizes import is_large
 from dssp.core.service.contract import service_type
+from dssp.core.service.service import Service
 from dssp.core.service.spec import Spec
-from dssp.store.database import Database, Kept, Snapshot
+from dssp.store import records
+from dssp.store.database import Database, Snapshot
 from dssp.store.errors import StoreError
-from dssp.store.loading import LenientLoader, leaves, put_back, storable_json
+from dssp.store.loading import Kept, LenientLoader, leaves, put_back, storable
 
 log = logging.getLogger("dssp.store")
 
@@ -31,7 +35,7 @@ class StoredState:
         self._loader = LenientLoader()
         self._returned: dict[int, Kept] = {}
         self._snapshot = database.read(spec.name)
-        self._as_stored = _encoded(self._snapshot)
+        self._as_stored = records.encode(self._snapshot)  # Python's == would take 1 for true.
         self.state = initial
         if self._snapshot is not None:
             stored = self._migrated(self._snapshot.state)
@@ -41,24 +45,26 @@ class StoredState:
         for kept_id, _, kept in reversed(self._database.kept(self._spec.name)):
             if put_back(self._kind.state, stored, copy.deepcopy(kept)):
                 self._returned[kept_id] = kept
+        if inspect.getattr_static(self._spec.cls, "migrate") is vars(Service)["migrate"]:
+            return stored
         hook = f"{self._spec.cls.__name__}.migrate"
         try:
-            migrated = self._spec.cls.migrate(stored)
+            migrated = self._spec.cls.migrate(plain(stored))
         except Exception as error:
             log.error("%s raised", hook, exc_info=error)
             raise StoreError(f"{hook} raised {error!r}; the store was left as it is") from error
         if not isinstance(migrated, dict):
             raise StoreError(f"{hook} must return the state; the store was left as it is")
-        return dict(plain(migrated))
+        return dict(plain(migrated, arrays=True))
 
     def reconcile(self) -> Any:
         """Apply --set, store the result, and log each value that overrode another."""
         name, shape = self._spec.name, self._kind.state
         notes = [] if self._snapshot is None else self._apply_overrides()
-        snapshot = Snapshot(self._kind.contract, storable_json(shape, plain(self.state)))
+        snapshot = Snapshot(self._kind.contract, storable(shape, self.state))
         with self._database.transaction():
             unread = self._keep_unread()
-            if _encoded(snapshot) != self._as_stored:
+            if records.encode(snapshot) != self._as_stored:
                 self._database.put(name, snapshot)
         if self._snapshot is not None and self._snapshot.contract != snapshot.contract:
             log.warning("%s: its stored state is that of a %s", name, self._snapshot.contract)
@@ -70,25 +76,23 @@ class StoredState:
         """Store what could not be read, and return the part that was not kept already."""
         fresh = list(self._loader.unread)
         for kept_id, kept in self._returned.items():
-            if kept in fresh:
-                fresh.remove(kept)
-            else:
+            others = [each for each in fresh if not _is_same(each, kept)]
+            if len(others) == len(fresh):
                 self._database.release(kept_id)
+            fresh = others
         for kept in fresh:
             self._database.keep(self._spec.name, kept)
         return fresh
 
     def _apply_overrides(self) -> list[str]:
         shape, spec = self._kind.state, self._spec
-        initial, stored = (
-            storable_json(shape, plain(each)) for each in (self._initial, self.state)
-        )
+        initial, stored = (storable(shape, each) for each in (self._initial, self.state))
         forced = [path for path, _ in leaves(spec.overrides or {})]
-        given = [] if spec.created else [path for path, _ in leaves(plain(spec.state or {}))]
+        given = [] if spec.created else [path for path, _ in leaves(plain(spec.state or {}, True))]
         notes, overridden = [], False
         for path in dict.fromkeys([*forced, *given]):
             wanted, held = resolve(initial, path), resolve(stored, path)
-            if wanted is MISSING or wanted == held:
+            if wanted is MISSING or equal(wanted, held):
                 continue
             where, theirs, ours = format_pointer(path), _shown(wanted), _shown(held)
             if any(path[: len(prefix)] == prefix for prefix in forced):
@@ -116,12 +120,15 @@ def _copy_into(target: Any, source: Any, path: Path) -> None:
     target[path[-1]] = source[path[-1]]
 
 
-def _encoded(value: Any) -> bytes:
-    return msgspec.json.encode(value)  # Python's == would take 1 for true.
+def _is_same(a: Kept, b: Kept) -> bool:
+    """As JSON, since `migrate` sees an array as lists."""
+    return a[:2] == b[:2] and json.encode_large(a.value) == json.encode_large(b.value)
 
 
 def _shown(value: Any) -> str:
-    text = "absent" if value is MISSING else _encoded(value).decode()
+    if is_large(value):
+        return "a large value"
+    text = "absent" if value is MISSING else json.encode(value).decode()
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -9,24 +9,22 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, TypeVar
 
-import msgspec
-
-from dssp.core.changes.edits import Op, shape_at
 from dssp.core.host.commit_queue import Change
 from dssp.core.host.host import Host
+from dssp.core.model.aside import considerately
 from dssp.core.model.faults import Unreachable
 from dssp.core.model.frozen import MISSING
-from dssp.core.model.plain import plain
-from dssp.core.model.scalars import Shape
+from dssp.core.model.sizes import is_large
 from dssp.core.node.node import Node
 from dssp.core.node.router import Router
 from dssp.core.service.spec import Spec
-from dssp.store import backups
-from dssp.store.database import FILE_NAME, Database, Kept, create
+from dssp.store import backups, records
+from dssp.store.database import FILE_NAME, Database, create
 from dssp.store.errors import StoreError
 from dssp.store.latch import FileLatch
-from dssp.store.loading import storable_json
+from dssp.store.loading import Kept
 from dssp.store.lock import lock
+from dssp.store.log import logged
 from dssp.store.precedence import StoredState
 from dssp.store.recipes import Classes, recipe_of, spec_of
 
@@ -67,7 +65,9 @@ class SqliteStore:
         self._held.close()
 
     def _run(self, work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
-        return asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
+        return asyncio.get_running_loop().run_in_executor(
+            self._thread, considerately, work, *arguments
+        )
 
     async def restore(self, host: Host, node: Router) -> Any:
         if self._incoming is not None:
@@ -102,17 +102,25 @@ class SqliteStore:
                 self._thread.submit(self._tidy, self._database.forget, host.name)
 
     async def write(self, changes: Sequence[Change]) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._write, changes)
+        for name in filter(self._database.is_worth_merging, {each.service for each in changes}):
+            self._thread.submit(self._tidy, self._database.merge, name)
+
+    def _write(self, changes: Sequence[Change]) -> None:
+        if is_large([op.value for change in changes for op in change.ops], binary=True):
+            considerately(self._append, changes)
+        else:
+            self._append(changes)
+
+    def _append(self, changes: Sequence[Change]) -> None:
         operations: dict[str, list[Any]] = {}
         for service, shape, ops in changes:
-            operations.setdefault(service, []).extend([_logged(shape, op) for op in ops])
-        encoded = {name: msgspec.json.encode(each) for name, each in operations.items()}
-        await self._run(self._database.append, encoded)
-        for name in filter(self._database.is_worth_merging, encoded):
-            self._thread.submit(self._tidy, self._database.merge, name)
+            operations.setdefault(service, []).extend([logged(shape, op) for op in ops])
+        self._database.append({name: records.encode(each) for name, each in operations.items()})
 
     def _tidy(self, work: Callable[[str], None], service: str) -> None:
         try:
-            work(service)
+            considerately(work, service)
         except StoreError as error:
             log.error("could not tidy the stored state of %s: %s", service, error)
 
@@ -163,12 +171,3 @@ class SqliteStore:
             taken.set_exception(error)
         else:
             taken.set_result(None)
-
-
-def _logged(shape: Shape, op: Op) -> tuple[Any, ...]:
-    if op.kind == "remove":
-        return op.kind, op.path
-    value = op.value
-    if type(value) not in (int, str, bool):
-        value = storable_json(shape_at(shape, op.path) or shape, plain(value))
-    return op.kind, op.path, value

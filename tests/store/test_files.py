@@ -59,7 +59,7 @@ def test_a_damaged_store_is_refused_and_left_as_it_is(store, damage):
 @pytest.mark.parametrize(
     ("pragma", "problem"),
     [
-        ("user_version = 2", "has format 2.*upgrade dssp"),
+        ("user_version = 3", "has format 3.*upgrade dssp"),
         ("application_id = 0", "not a dssp store"),
     ],
 )

@@ -55,7 +55,7 @@ class Root:
         return "".join(self._parts(value)) if is_large(value) else self._write(value)
 
     def encode(self, value: Any, before: str = "", after: str = "") -> bytes:
-        """`write`, as UTF-8 between two texts. Joining bytes, unlike text, lets other threads run."""
+        """`write`, as UTF-8 between two texts. Other threads run while bytes are joined."""
         if not is_large(value):
             return f"{before}{self._write(value)}{after}".encode()
         return b"".join([part.encode() for part in chain([before], self._parts(value), [after])])

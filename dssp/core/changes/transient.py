@@ -1,13 +1,13 @@
 """Leaving out the live and secret fields, which no store or initial state carries."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from ..model.frozen import MISSING, SEQUENCES
 from ..model.plain import plain
 from ..model.scalars import Shape
-from ..model.shapes import Collection, Fixed, Member, Record, required, shapes_in
+from ..model.shapes import Collection, Fixed, Record, required, shapes_in
 from .edits import Op
 
 
@@ -18,30 +18,26 @@ def has_transient(shape: Shape) -> bool:
     return any(member.transient for record in records for member in record.members.values())
 
 
-def _reset(shape: Shape, value: Any, chosen: Callable[[Member], Any]) -> Any:
+def without_live(shape: Shape, value: Any) -> Any:
+    """The value with every live field at its default, so that it can start nothing."""
     inner = required(shape)
     if value is None or value is MISSING or not has_transient(shape):
         return value
     if isinstance(inner, Fixed):
-        return tuple(_reset(*each, chosen) for each in zip(inner.items, value, strict=True))
+        return tuple(without_live(*each) for each in zip(inner.items, value, strict=True))
     if isinstance(inner, Record):
         fields = {
             name: member.default()
-            if chosen(member)
-            else _reset(member.shape, getattr(value, name), chosen)
+            if member.field.live
+            else without_live(member.shape, getattr(value, name))
             for name, member in inner.members.items()
         }
         return inner.build(fields)
     if isinstance(inner, Collection):
         if isinstance(value, SEQUENCES):
-            return inner.container([_reset(inner.item, item, chosen) for item in value])
-        return inner.container({k: _reset(inner.item, v, chosen) for k, v in value.items()})
+            return inner.container([without_live(inner.item, item) for item in value])
+        return inner.container({k: without_live(inner.item, v) for k, v in value.items()})
     return value
-
-
-def without_live(shape: Shape, value: Any) -> Any:
-    """The value with every live field at its default, so that it can start nothing."""
-    return _reset(shape, value, lambda member: member.field.live)
 
 
 def writes_live(shape: Shape, op: Op) -> bool:
@@ -50,11 +46,6 @@ def writes_live(shape: Shape, op: Op) -> bool:
     if target is None or op.kind == "remove" or not has_transient(target):
         return target is None
     return bool(plain(without_live(target, op.value)) != plain(op.value))
-
-
-def storable(shape: Shape, value: Any) -> Any:
-    """The value with every live or secret field at its default."""
-    return _reset(shape, value, lambda member: member.transient)
 
 
 def stored_shape(shape: Shape, op: Op) -> Shape | None:
@@ -68,8 +59,4 @@ def stored_shape(shape: Shape, op: Op) -> Shape | None:
 
 
 def storable_ops(shape: Shape, ops: Iterable[Op]) -> list[Op]:
-    return [
-        op._replace(value=storable(target, op.value))
-        for op in ops
-        if (target := stored_shape(shape, op))
-    ]
+    return [op for op in ops if stored_shape(shape, op)]

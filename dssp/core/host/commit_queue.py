@@ -24,7 +24,7 @@ Stored = asyncio.Future[Fault | None]
 class Change(NamedTuple):
     service: str
     shape: Record
-    ops: Sequence[Op]  # typed, with live and secret fields left out
+    ops: Sequence[Op]  # none lies in a live or secret field, though its value may hold some
 
 
 class _Commit(NamedTuple):

@@ -164,6 +164,8 @@ class Array(Shape):
         lengths, found = self.lengths, array.shape
         if not found:
             raise self.mismatch(array.item())
+        if len(found) > MOST_AXES:
+            raise InvalidValue(f"an array has up to {MOST_AXES} axes")
         if lengths is None:
             return array
         if found[-1] == 0:  # an empty list says nothing of the axes inside it

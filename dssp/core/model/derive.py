@@ -120,6 +120,21 @@ def _maker(default: Any) -> Callable[[], Any] | None:
     return default.factory if type(default).__name__ == "Factory" else lambda: default
 
 
+def _with_marks_of_parts(label: str, shape: Shape, field: Field) -> Field:
+    """A tuple's part has no default, so the store cannot leave it out and keep the others."""
+    inside = [] if isinstance(shape, Record) else list(shape.parts())
+    if isinstance(shape, Fixed):
+        if not field.live and any(part.field.live for part in inside):
+            raise TypeError(
+                f"{label}: one part of a tuple cannot be live. Mark it all, or use a State"
+            )
+        if any(part.field.secret for part in inside):
+            field |= Field(secret=True)
+    for part in inside:
+        field = _with_marks_of_parts(label, part, field)
+    return field
+
+
 def _member(cls: type[State], name: str, annotation: Any, default: Any) -> Member:
     marks = Field(finite=True) if issubclass(cls, Message) else Field()
     try:
@@ -127,6 +142,7 @@ def _member(cls: type[State], name: str, annotation: Any, default: Any) -> Membe
     except TypeError as error:
         raise TypeError(f"{cls.__name__}.{name}: {error}") from None
     field = _unwrap(annotation, shape.field)[1]
+    field = _with_marks_of_parts(f"{cls.__name__}.{name}", shape, field)
     if field.secret and field.writable:
         raise TypeError(f"{cls.__name__}.{name}: a secret is set at start and cannot be Writable")
     if (field.live or field.secret) and default is None:
