@@ -31,9 +31,9 @@ class LinkSpeed:
 
 async def pack_reply(reply: Any, speed: float | None = None) -> binary.Packed:
     """A reply's frame. `speed` is the asker's `LinkSpeed`, or None if the link needs no sparing."""
-    if speed is not None and type(reply) is Image and binary.is_picture(reply.pixels):
-        if reply.pixels.nbytes > speed * _LONGEST_SECONDS:
-            return await aside(lambda: binary.pack(replace(reply, compressed=True), jpeg=True))
+    is_picture = type(reply) is Image and binary.is_picture(reply.pixels)
+    if is_picture and speed is not None and reply.pixels.nbytes > speed * _LONGEST_SECONDS:
+        return await aside(lambda: binary.pack(replace(reply, compressed=True), jpeg=True))
     if is_large(reply, binary=True):
         return await aside(lambda: binary.pack(reply, large=True))
     return binary.pack(reply)

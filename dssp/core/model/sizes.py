@@ -87,6 +87,16 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
     return steps > _LARGE_STEPS
 
 
+def has_array(value: Any) -> bool:
+    if isinstance(value, Struct):
+        value = astuple(value)
+    elif isinstance(value, MAPPINGS):
+        value = value.values()
+    elif not isinstance(value, SEQUENCES):
+        return is_array(value)
+    return not set(map(type, value)) <= _SCALARS.keys() and any(map(has_array, value))
+
+
 def pieces(value: Any, *, binary: bool = False) -> Iterator[tuple[Any, bool]]:
     """A large list, array, mapping or struct as runs of its entries, each with whether it is large.
 

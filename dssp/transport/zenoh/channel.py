@@ -20,6 +20,7 @@ import zenoh
 from ...core.model.call import Stamp
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, Unauthorized, Unreachable
+from ..pictures import LinkSpeed
 from ..remote_clock import RemoteClock
 from . import frames
 from .frames import Answer, Greeting, Reply, Request, Route, Stamped
@@ -30,6 +31,7 @@ from .proof import Secret
 _OnPart = Callable[[Answer, bytes], None]
 
 REPLY_QUERY_SECONDS = 45
+_UNSHARED_SECONDS = 30.0
 
 # Zenoh drops a quick call that its queue has no room for, so only this much may go unanswered.
 _QUICK_BYTES, _BYTES_PER_CALL = 64 * 1024, 512
@@ -67,7 +69,17 @@ class Lost(Unreachable):
 
 
 class _Pending:
-    __slots__ = ("due", "future", "on_part", "parts", "proof", "request", "timeout")
+    __slots__ = (
+        "began",
+        "due",
+        "future",
+        "on_part",
+        "parts",
+        "pieces",
+        "proof",
+        "request",
+        "timeout",
+    )
 
     def __init__(
         self, request: Request, proof: bytes, timeout: float, on_part: _OnPart | None
@@ -75,6 +87,8 @@ class _Pending:
         self.future: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
         self.request, self.proof, self.on_part, self.parts = request, proof, on_part, 0
         self.timeout, self.due = timeout, time.monotonic() + timeout
+        self.pieces: list[bytes] = []  # of a payload that goes on in the next reply
+        self.began = 0.0  # when the first of them was sent, on the other's clock
 
 
 class Channel:
@@ -86,6 +100,9 @@ class Channel:
     def __init__(self, network: Network, node: str, run: str) -> None:
         self.node, self.run = node, run
         self.clock = RemoteClock()
+        self.speed = LinkSpeed()
+        self.is_binary = False  # whether it reads and writes binary frames
+        self._shares_from = math.inf  # when to ask for replies in shared memory, again
         self._network = network
         self._origin = f"{network.node}/{network.run}"
         self._loop = asyncio.get_running_loop()
@@ -110,9 +127,29 @@ class Channel:
         self.clock.identify(greeting.clock, answer.now, asked, instant())
         if greeting.version != frames.VERSION:
             raise Fault(f"it speaks version {greeting.version}, and this node {frames.VERSION}")
+        self.is_binary = greeting.binary
+        if (
+            self._shares_from == math.inf
+            and self.clock.is_ours
+            and self._network.has_shared_memory()
+        ):
+            self._shares_from = 0.0
         if self._secret is None and greeting.certificate != self._certificate:
             self._certificate, self._publisher = greeting.certificate, None
         return greeting
+
+    def allow_large_reply(self, request: Request) -> None:
+        """Tell a node that knows how, in what form and pieces to answer."""
+        if self.is_binary:
+            request.binary, request.speed = True, self.speed.estimate
+            request.shared = time.monotonic() >= self._shares_from
+
+    async def probe(self, timeout: float) -> None:
+        """Time the link, if nothing large has crossed it yet."""
+        if self.is_binary and self.speed.estimate is None:
+            self.allow_large_reply(request := Request(action="probe"))
+            with contextlib.suppress(Lost):
+                await self.call(request, b"", timeout)
 
     def stamped(self, stamp: Stamp) -> Stamped:
         far = self.clock.translate(stamp)
@@ -244,6 +281,8 @@ class Channel:
         pending = self._pending.get(answer.id)
         if pending is None or pending.future.done():
             return
+        if answer.shared and sample.payload.as_shm() is None:  # a router has copied it out
+            self._stop_sharing()
         payload = sample.payload.to_bytes()
         if self._secret is None or self._secret.sealed(seal, pending.proof, header, payload):
             self.clock.observe(answer.now, instant())
@@ -258,14 +297,31 @@ class Channel:
             pending.future.set_exception(Fault.from_json(answer.fault))
         elif answer.part != pending.parts:
             self._lose(answer.id)
+        elif (whole := self._joined(pending, answer, payload)) is None:
+            return
         elif not answer.more:
             if pending.request.action == "line":
                 self._reply_query = answer.id  # now, since the end of the last one follows at once
                 self._reply_query_ends = pending.due - pending.timeout + REPLY_QUERY_SECONDS
-            pending.future.set_result((answer, payload))
+            pending.future.set_result((answer, whole))
         elif pending.on_part is not None:
-            pending.parts += 1
-            pending.on_part(answer, payload)
+            pending.on_part(answer, whole)
+
+    def _joined(self, pending: _Pending, answer: Answer, payload: bytes) -> bytes | None:
+        """The payload with the pieces that came before it, or None if more are to come."""
+        pending.parts += 1
+        if len(payload) <= frames.SMALL_BYTES and not pending.pieces:
+            return payload
+        pending.began = pending.began if pending.pieces else answer.now
+        pending.pieces.append(payload)
+        if answer.continued:
+            return None
+        payload, pending.pieces = b"".join(pending.pieces), []
+        self.speed.observe(len(payload), self.clock.at_least(instant()) - pending.began)
+        return payload
+
+    def _stop_sharing(self) -> None:
+        self._shares_from = time.monotonic() + _UNSHARED_SECONDS
 
     def _set_timer(self, due: float) -> None:
         if self._timer is not None:
@@ -276,13 +332,18 @@ class Channel:
         now, self._due = time.monotonic(), math.inf
         for number, pending in self._pending.items():
             if pending.due <= now:
+                if pending.request.binary and pending.request.route == "bulk":
+                    self.speed.estimate = None  # the link may have slowed
                 detail = f'node "{self.node}" did not answer within {pending.timeout:.3g} s'
                 self._fail(number, Unreachable(detail, maybe_applied=True))
         if later := [pending.due for pending in self._pending.values() if pending.due > now]:
             self._set_timer(min(later))
 
     def _lose(self, number: int) -> None:
-        if number in self._pending:
+        pending = self._pending.get(number)
+        if pending is not None and not pending.future.done():
+            if pending.request.shared:  # which may be why, and the next attempt does without
+                self._stop_sharing()
             self._fail(number, Lost(f'the link to node "{self.node}" failed', maybe_applied=True))
 
     def _fail(self, number: int, fault: Fault) -> None:

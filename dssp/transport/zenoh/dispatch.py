@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
+from typing import Any
 
 from ...access import Caller
 from ...codec import json
@@ -13,16 +14,20 @@ from ...core.model.generic import Named
 from ...core.model.generic import Request as Message
 from ...core.model.messages import Command, Media
 from ...core.node.node import Node
+from ..bodies import decode_request, is_slow_to_decode
+from ..in_order import InOrder
+from ..pictures import pack_reply
 from ..stamps import is_stop, received
 from .exchange import faulted
-from .frames import SMALL_BYTES, Answer, Reply, Request
+from .frames import SMALL_BYTES, Answer, Outcome, Request
+from .payloads import Buffers
 
 _MOST_ORIGINS = 4096
 _MOST_OUTCOMES = 2048
 _INTERRUPTED = faulted(Fault("the request was interrupted", maybe_applied=True))
 
 
-def _unknown() -> Reply:
+def _unknown() -> Outcome:
     detail = "the link failed, and the answer to the first attempt is no longer known"
     return faulted(Unreachable(detail, maybe_applied=True))
 
@@ -34,23 +39,23 @@ class Origin:
     """
 
     def __init__(self, forgotten: int) -> None:
-        self._outcomes: OrderedDict[int, Reply | list[asyncio.Future[Reply]]] = OrderedDict()
+        self._outcomes: OrderedDict[int, Outcome | list[asyncio.Future[Outcome]]] = OrderedDict()
         self._forgotten = forgotten
 
-    def begin(self, request: Request) -> asyncio.Future[Reply] | None:
+    def begin(self, request: Request) -> asyncio.Future[Outcome] | None:
         """None for a new request, which must then `end`. For a repeat, the first one's outcome."""
         known = self._outcomes.get(request.id)
         if known is None and request.id > self._forgotten:
             self._outcomes[request.id] = []
             return None
-        future: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
         if isinstance(known, list):
             known.append(future)
         else:
             future.set_result(known or _unknown())
         return future
 
-    def end(self, request: Request, outcome: Reply) -> None:
+    def end(self, request: Request, outcome: Outcome) -> None:
         waiting = self._outcomes.pop(request.id)
         for future in waiting if isinstance(waiting, list) else ():
             if not future.done():
@@ -87,8 +92,9 @@ class Dispatcher:
         self._node = node
         self._origins = Origins()
         self._commands: dict[Host, tuple[str, float | None]] = {}  # from whom, and when
+        self._decoding: dict[Host, InOrder] = {}
 
-    async def send(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Reply:
+    async def send(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Outcome:
         holder = caller.name
         if request.caller is not None:
             caller = caller.acting_for(*request.caller)
@@ -107,13 +113,18 @@ class Dispatcher:
             origin.end(request, outcome)
         return outcome
 
-    async def _apply(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Reply:
+    async def _apply(self, host: Host, request: Request, payload: bytes, caller: Caller) -> Outcome:
         node, limits = self._node, self._node.limits
         if len(payload) > limits.body_bytes:
             raise TooLarge(f"the body is over {limits.body_bytes} bytes (limit body_bytes)")
-        body = json.decode(payload, limits.depth) if payload else None
-        message: Message = Named(request.message, body)
         operation = host.type.operations.get(request.message)
+        stops = is_stop(host.name, request.message, operation)
+        large = len(payload) > json.LARGE_BYTES or is_slow_to_decode(payload)
+        if large or (host in self._decoding and not stops):
+            body = await self._decode_in_order(host, payload, large)
+        else:
+            body = decode_request(payload, limits.depth)
+        message: Message = Named(request.message, body)
         if request.verb is not None and (operation is None or operation.verb.name != request.verb):
             node.authorize(caller, host.name, request.verb, request.message)
             host.type.operation(request.message, request.verb)  # raises the fault that fits
@@ -124,7 +135,7 @@ class Dispatcher:
         if request.sent is not None:
             call.stamp = _stamp_of(request)
             # A stop is better late than never.
-            if request.timeout is not None and not is_stop(host.name, request.message, operation):
+            if request.timeout is not None and not stops:
                 call.deadline = node.clock.now() + request.sent + request.timeout - instant()
         reply = await node.request(request.service, message, call)
         if is_command and (guard := node.safety.guards.get(host)):
@@ -132,9 +143,22 @@ class Dispatcher:
         at = host.feed.epoch, host.feed.revision
         if type(reply) is Media:
             return Answer(at=at, content_type=reply.content_type), reply.data
+        if reply is None:
+            return Answer(at=at), b""
+        if request.binary:
+            speed = None if request.shared else request.speed
+            return Answer(at=at), Buffers((await pack_reply(reply, speed)).parts())
         if reply is host.feed.state:
-            return Answer(at=at), json.encode_state(host.feed)
-        return Answer(at=at), b"" if reply is None else json.encode(reply)
+            return Answer(at=at), await json.encoded_state(host.feed)
+        return Answer(at=at), await json.encoded(reply)
+
+    async def _decode_in_order(self, host: Host, payload: bytes, large: bool) -> Any:
+        queue = self._decoding.setdefault(host, InOrder())
+        try:
+            return await queue.run(large, decode_request, payload, self._node.limits.depth)
+        finally:
+            if queue.is_idle:
+                del self._decoding[host]
 
     def lost(self, origin: str) -> None:
         """Halt what a node that has gone left running, however long its command_timeout."""

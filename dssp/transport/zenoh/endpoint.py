@@ -7,16 +7,19 @@ from ...access import Caller
 from ...codec import json
 from ...core.events.catch_up import CatchUp, reach
 from ...core.events.subscription import Subscription
+from ...core.model.aside import aside
 from ...core.model.call import DEFAULT_TIMEOUT, Call
-from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
+from ...core.model.faults import Fault, ServiceFailed, Unreachable
 from ...core.model.generic import Lookup, Named, WatchOptions
 from ...core.model.generic import Request as Message
 from ...core.model.messages import Command, Media
+from ...core.model.sizes import is_large
 from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import Endpoint, known_operation
-from ..replies import load_reply
+from ..bodies import decode_reply, encode_request, is_slow_to_decode, is_typed
+from ..in_order import InOrder
 from ..stamps import is_stop
-from .frames import Answer, Request, Route
+from .frames import Request, Route
 from .transport import Transport
 
 _QUICK_REPLY_BYTES = 1024  # larger ones stay off the link that stop commands use
@@ -31,6 +34,7 @@ class ZenohEndpoint(Endpoint):
         self.peer = transport.peer(node)
         self._transport = transport
         self._small_replies: set[str] = set()  # the operations whose last reply was small
+        self._encoding = InOrder()
 
     @property
     def url(self) -> str:
@@ -55,10 +59,25 @@ class ZenohEndpoint(Endpoint):
 
     async def request(self, message: Message, call: Call) -> Any:
         operation = known_operation(self.type, message)
-        request, payload = self._write(message, operation, call)
+        request, channel = self._header(message, operation, call), self.peer.channel
+        timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
+        frames = channel is not None and channel.is_binary
+        is_bounded = (
+            operation is not None and not operation.is_unbounded and type(message) is not Named
+        )
+        large = not is_bounded and is_large(message, binary=frames)
+        if request.route == "stop" or (not large and self._encoding.is_idle):
+            payload = encode_request(message, operation, frames)
+        else:
+            payload = await self._encoding.run(
+                large, encode_request, message, operation, frames, large
+            )
+        if channel is not None and (operation is None or operation.verb.safe or operation.reply):
+            if request.message == "QueryImage":
+                await channel.probe(timeout)
+            channel.allow_large_reply(request)
         # By the time that a link is back, a command is an old one.
         again = operation is not None and not issubclass(operation.cls, Command)
-        timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
         request.timeout = timeout
         if call.stamp is not None and self.peer.channel is not None:
             request.stamp = self.peer.channel.stamped(call.stamp)
@@ -79,16 +98,16 @@ class ZenohEndpoint(Endpoint):
         stream = self._transport.streams.get((self.peer, self.service))
         if stream is not None and answer.at is not None:
             stream.reached(answer.at)
-        return self._read(operation, answer, payload)
+        if answer.content_type is not None:
+            return Media(content_type=answer.content_type, data=payload)
+        return await self._read(operation, payload) if payload else None
 
-    def _write(
-        self, message: Message, operation: Operation | None, call: Call
-    ) -> tuple[Request, bytes]:
+    def _header(self, message: Message, operation: Operation | None, call: Call) -> Request:
         if isinstance(message, Named):
-            name, body, verb = message.name, message.body, None
+            name, verb = message.name, None
         else:
             assert operation is not None
-            name, body, verb = operation.name, operation.body(message), operation.verb.name
+            name, verb = operation.name, operation.verb.name
         request = Request(
             self.service,
             name,
@@ -101,12 +120,7 @@ class ZenohEndpoint(Endpoint):
         )
         if isinstance(call.caller, Caller):
             request.caller = call.caller.name, call.caller.rights()
-        try:
-            return request, b"" if body is None else json.encode(body)
-        except (TypeError, ValueError, OverflowError, RuntimeError) as error:
-            if operation is not None and not isinstance(message, Named):
-                operation.request.load(message)  # raises the fault that names the field
-            raise InvalidValue(f"{name} cannot be sent: {error}") from None
+        return request
 
     def _route(self, name: str, operation: Operation | None) -> Route:
         if is_stop(self.service, name, operation):
@@ -119,13 +133,12 @@ class ZenohEndpoint(Endpoint):
             return "bulk"
         return "quick" if operation.reply is None else "ordered"
 
-    def _read(self, operation: Operation | None, answer: Answer, payload: bytes) -> Any:
-        if answer.content_type is not None:
-            return Media(content_type=answer.content_type, data=payload)
-        if not payload:
-            return None
+    async def _read(self, operation: Operation | None, payload: bytes) -> Any:
         try:
-            return load_reply(self.type, operation, json.decode(payload, max_depth=200))
+            is_long = len(payload) > json.LARGE_BYTES and not is_typed(self.type, operation)
+            if is_long or is_slow_to_decode(payload):
+                return await aside(decode_reply, self.type, operation, payload)
+            return decode_reply(self.type, operation, payload)
         except Fault as fault:
             problem = f"the reply of {self.url} is not what this node expects: {fault}"
             raise ServiceFailed(problem, maybe_applied=True) from None

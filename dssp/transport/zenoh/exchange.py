@@ -1,20 +1,23 @@
 """One request that this node has been sent, and the way to answer it."""
 
+import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import zenoh
 
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, InvalidValue, Refused, Unauthorized
-from . import frames
-from .frames import Answer, Reply, Request
+from . import frames, shared_memory
+from .frames import Answer, Outcome, Request
 from .network import Network
+from .payloads import Buffers, Payload, piece_bytes
 from .proof import PROOF_SECONDS, Secret, Seen
 
 _HEADER_BYTES = 64 * 1024
 
 
-def faulted(fault: Fault) -> Reply:
+def faulted(fault: Fault) -> Outcome:
     return Answer(fault=fault.to_json()), b""
 
 
@@ -80,32 +83,70 @@ class Exchange:
         """Answer on a query that stays open afterwards, for as long as anything refers to it."""
         self.query, self._stays_open = reply_query, True
 
+    @property
+    def piece_bytes(self) -> int:
+        """The most that one reply should carry."""
+        return shared_memory.MOST_BYTES if self.request.shared else piece_bytes(self.request.speed)
+
     def reply(
-        self, answer: Answer, payload: bytes, sent: Callable[[], object] | None = None
+        self, answer: Answer, payload: Payload, sent: Callable[[], object] | None = None
     ) -> None:
         """Answer, for the last time unless `answer.more`. `sent` is called from any thread."""
-        request, query, network = self.request, self.query, self._network
-        if query is None:
+        network, route = self._network, self.request.route
+        if self.query is None:
+            return
+        at_once = route == "stop" or (route == "quick" and network.calls_are_clear)
+        size = len(payload) + (len(frames.encode_header(answer)) if answer.fault else 0)
+        if at_once and self._trusted and size <= frames.SMALL_BYTES:
+            self._send(self.query, answer, payload, sent)
+        else:
+            send = functools.partial(self._send, self.query, answer, payload, sent)
+            network.send_later(route if self._trusted else "stop", self.node, send)
+
+    def _send(
+        self,
+        query: zenoh.Query,
+        answer: Answer,
+        payload: Payload,
+        sent: Callable[[], object] | None,
+    ) -> None:
+        try:
+            if len(payload) > frames.SMALL_BYTES and self.request.binary and self._trusted:
+                self._send_large(query, answer, payload)
+            else:
+                self._send_one(query, answer, payload)
+        finally:
+            if not (answer.more or self._stays_open):
+                query.drop()  # type: ignore[no-untyped-call]
+            if sent is not None:
+                sent()
+
+    def _send_large(self, query: zenoh.Query, answer: Answer, payload: Payload) -> None:
+        """Through shared memory if it can be, and otherwise in pieces."""
+        whole = payload if isinstance(payload, Buffers) else Buffers([payload])
+        start, shares = 0, self.request.shared and len(whole) >= shared_memory.FEWEST_BYTES
+        while start < len(whole):
+            piece = whole.cut(start, start + shared_memory.MOST_BYTES)
+            shared = self._network.pool.copy_of(piece) if shares else None
+            if shared is None:
+                shares, piece = False, whole.cut(start, start + piece_bytes(self.request.speed))
+            header = answer
+            if start + len(piece) < len(whole):
+                header = Answer(more=True, continued=True)
+            header.shared = shared is not None
+            self._send_one(query, header, piece, shared)
+            start += len(piece)
+
+    def _send_one(
+        self, query: zenoh.Query, answer: Answer, payload: Payload, shared: Any = None
+    ) -> None:
+        request = self.request
+        if request.route == "bulk" and _has_given_up(request):
             return
         answer.id, answer.now, answer.part = request.id, instant(), self._parts
         self._parts += 1
         header = frames.encode_header(answer)
         if self.secret is not None:
-            header += b"\n" + self.secret.seal(self.proof, header, payload)
-        route, ends = request.route, not (answer.more or self._stays_open)
-
-        def send() -> None:
-            try:
-                if route != "bulk" or not _has_given_up(request):
-                    query.reply(query.key_expr, payload, attachment=header)
-            finally:
-                if ends:
-                    query.drop()  # type: ignore[no-untyped-call]
-                if sent is not None:
-                    sent()
-
-        at_once = route == "stop" or (route == "quick" and network.calls_are_clear)
-        if at_once and self._trusted and len(payload) + len(header) <= frames.SMALL_BYTES:
-            send()
-        else:
-            network.send_later(route if self._trusted else "stop", self.node, send)
+            parts = payload.parts if isinstance(payload, Buffers) else [payload]
+            header += b"\n" + self.secret.seal(self.proof, header, *parts)
+        query.reply(query.key_expr, bytes(payload) if shared is None else shared, attachment=header)

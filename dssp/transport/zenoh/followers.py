@@ -13,46 +13,42 @@ from typing import Any
 import msgspec
 
 from ...access import Caller
-from ...codec import json
-from ...core.events.event import Event
-from ...core.events.subscription import Subscription
 from ...core.model.call import Call
 from ...core.model.faults import InvalidValue
 from ...core.model.generic import WatchOptions
 from ...core.node.node import Node
+from .batches import BATCH_BYTES, FrameBatches, JsonBatches
 from .exchange import Exchange
 from .frames import POLL_SECONDS, Answer, Following, Request
+from .shared_memory import FEWEST_BYTES
 
 _POLL_BYTES = 256 * 1024
-_REPLY_BYTES = 32 * 1024
 _LINGER_SECONDS = 3 * POLL_SECONDS
+_LINGER_PARTWAY_SECONDS = 60.0  # through a large event, which would have to start again
 
 _Key = tuple[str, str, str, str]  # credential, origin, service, the follower's own id
 
 
-def _encode(event: Event[Any]) -> bytes:
-    if not event.is_whole:
-        return json.encode_event(event)
-    if "zenoh" not in event.cache:  # its body would be the whole state a second time
-        event.cache["zenoh"] = json.encode({**event.document(), "body": None})
-    data: bytes = event.cache["zenoh"]
-    return data
-
-
 class _Follower:
     def __init__(
-        self, node: Node, subscription: Subscription, caller: Caller, gone: Callable[[], object]
+        self,
+        node: Node,
+        batches: JsonBatches | FrameBatches,
+        caller: Caller,
+        gone: Callable[[], object],
     ) -> None:
         self._safety = node.safety
-        self.last = subscription.options.since  # the id of the last event sent
-        self._subscription, self._gone = subscription, gone
+        self.batches, self._gone = batches, gone
+        self._subscription = batches.events.subscription
         self._loop = node.loop
         self._poll: Exchange | None = None
         self._credit = 0
+        # The sending thread uses these two as well.
         self._busy = False  # a reply is due to be made, or on its way
+        self._has_more = False  # to be sent after that one
         self._timer = self._loop.call_later(_LINGER_SECONDS, self.close)
-        subscription.call_when_ready(self._wake)
-        subscription.on_end.append(caller.credential.on_revoke(self.close))
+        batches.events.call_when_ready(self._wake)
+        self._subscription.on_end.append(caller.credential.on_revoke(self.close))
 
     def collect(self, exchange: Exchange, *, is_new: bool) -> None:
         self._end_poll()
@@ -65,45 +61,51 @@ class _Follower:
             self._wake()
 
     def _wake(self) -> None:
+        self._has_more = True
         if not self._busy and self._poll is not None:
             self._busy = True
             self._loop.call_soon(self._send)  # whatever else changes meanwhile shares the reply
 
-    def _send(self, *, even_if_empty: bool = False) -> None:
+    def _sent(self) -> None:
+        """In the sending thread. Waking the loop for nothing would cost as much as the event."""
         self._busy = False
+        if self._has_more:
+            self._loop.call_soon_threadsafe(self._wake)
+
+    def _send(self, *, even_if_empty: bool = False) -> None:
+        self._busy = self._has_more = False
         if self._poll is None:
             return
-        events, size = [], 0
-        while size < _REPLY_BYTES and (event := self._subscription.take()) is not None:
-            events.append(_encode(event))
-            size += len(events[-1])
-            self.last = event.id
+        batches = self.batches
+        taken = batches.take(self._poll.piece_bytes)
+        size = sum(map(len, taken))
         self._credit -= size
-        if self._subscription.finished:
+        if batches.finished:
             # The services of a node that stops are not dropped: they come back with it.
-            self._reply(events, None if self._safety.closing else self._subscription.ended)
+            self._reply(taken, None if self._safety.closing else self._subscription.ended)
             self.close()
-        elif self._credit <= 0:
-            self._end_poll(events)
-        elif events or even_if_empty:
+        elif self._credit <= 0 or (self._poll.request.shared and size >= FEWEST_BYTES):
+            self._end_poll(taken)  # which also shows at once if shared memory has lost the reply
+        elif taken or even_if_empty:
             self._busy = True
-            self._reply(events, more=True)
+            self._has_more = self._has_more or size >= BATCH_BYTES
+            self._reply(taken, more=True)
 
-    def _reply(self, events: list[bytes], ended: str | None = None, *, more: bool = False) -> None:
+    def _reply(self, taken: list[Any], ended: str | None = None, *, more: bool = False) -> None:
         assert self._poll is not None
         feed = self._subscription.feed
-        head = json.encode({"epoch": feed.epoch, "ended": ended})[:-1]
-        payload = b'%s,"events":[%s]}' % (head, b",".join(events))
-        sent = functools.partial(self._loop.call_soon_threadsafe, self._send) if more else None
-        self._poll.reply(Answer(at=(feed.epoch, feed.revision), more=more), payload, sent)
+        answer = Answer(at=(feed.epoch, feed.revision), more=more)
+        payload = self.batches.payload(taken, answer, ended)
+        self._poll.reply(answer, payload, self._sent if more else None)
         if not more:
             self._poll = None
 
-    def _end_poll(self, events: list[bytes] | None = None) -> None:
+    def _end_poll(self, taken: list[Any] | None = None) -> None:
         if self._poll is not None:
-            self._reply(events or [])
+            self._reply(taken or [])
             self._timer.cancel()
-            self._timer = self._loop.call_later(_LINGER_SECONDS, self.close)
+            linger = _LINGER_PARTWAY_SECONDS if self.batches.is_partway else _LINGER_SECONDS
+            self._timer = self._loop.call_later(linger, self.close)
 
     def close(self) -> None:
         self._end_poll()
@@ -132,7 +134,7 @@ class Followers:
         if follower is None:  # or else it may have last events to take, from a service that is gone
             self._check(request)
         elif request.action == "unfollow" or (
-            request.action == "collect" and follower.last != following.since
+            request.action == "collect" and not follower.batches.resume(request, following)
         ):
             follower.close()
             follower = None
@@ -142,7 +144,8 @@ class Followers:
             options = WatchOptions(since=following.since)
             subscription = self._node.subscribe(request.service, options, Call(caller))
             gone = functools.partial(self._followers.pop, key, None)
-            follower = self._followers[key] = _Follower(self._node, subscription, caller, gone)
+            batches = (FrameBatches if request.binary else JsonBatches)(subscription)
+            follower = self._followers[key] = _Follower(self._node, batches, caller, gone)
         if follower is not None and request.action == "collect":
             follower.collect(exchange, is_new=following.catching_up)
         else:

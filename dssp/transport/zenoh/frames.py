@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import msgspec
 
+from .payloads import Payload
+
 VERSION = 1
 SMALL_BYTES = 8 * 1024  # fits one of Zenoh's batches, so sending it never waits for another
 
@@ -13,7 +15,7 @@ SMALL_BYTES = 8 * 1024  # fits one of Zenoh's batches, so sending it never waits
 # ordered: any other write. It keeps its place among the quick calls, and is sent from a thread.
 # events, bulk: notifications, and reads that may be large. On the second session, from threads.
 Route = Literal["stop", "quick", "ordered", "events", "bulk"]
-Action = Literal["send", "hello", "line", "follow", "collect", "unfollow", "estop"]
+Action = Literal["send", "hello", "line", "follow", "collect", "unfollow", "estop", "probe"]
 
 
 class Stamped(msgspec.Struct, omit_defaults=True, gc=False):
@@ -46,6 +48,10 @@ class Request(msgspec.Struct, omit_defaults=True, gc=False):
     idempotency_key: str | None = None
     via: Sequence[str] = ()
     caller: tuple[str, Any] | None = None  # the name and rights that the sender acts with
+    # Only to a node whose greeting says `binary`:
+    binary: bool = False  # the reply may be a frame, and may come in pieces
+    speed: float | None = None  # of the link, in bytes a second
+    shared: bool = False  # the reply may come through shared memory
 
 
 class Answer(msgspec.Struct, omit_defaults=True, gc=False):
@@ -56,9 +62,15 @@ class Answer(msgspec.Struct, omit_defaults=True, gc=False):
     at: tuple[str, int] | None = None  # the epoch and revision that the service had reached
     part: int = 0
     more: bool = False
+    continued: bool = False  # the next reply has more of this payload
+    shared: bool = False  # its payload was put in shared memory
+    # Of a "collect" that is `binary`:
+    offset: int = 0  # how much of an event's frame came before this payload
+    ended: str | None = None
 
 
 Reply = tuple[Answer, bytes]  # a header and its payload
+Outcome = tuple[Answer, Payload]  # a reply that has yet to be sent
 
 
 class Greeting(msgspec.Struct):
@@ -70,6 +82,7 @@ class Greeting(msgspec.Struct):
     name_taken: bool = False  # another node had the asker's name first
     certificate: str | None = None  # the name by which the asker's link has a role
     clock: str = ""  # the same for processes that share their clock
+    binary: bool = False  # it reads and writes binary frames
 
 
 class Following(msgspec.Struct):
@@ -78,6 +91,7 @@ class Following(msgspec.Struct):
     id: str = ""  # chosen by the follower
     since: str | None = None  # the id of the last event that it has
     catching_up: bool = False  # it wants a reply at once, even an empty one
+    offset: int = 0  # how much it has of the next event's frame
 
 
 class Events(msgspec.Struct):
@@ -88,6 +102,7 @@ class Events(msgspec.Struct):
     ended: str | None = None
 
 
+PROBE_BYTES = 128 * 1024  # the reply to a "probe", by which a node times its link
 POLL_SECONDS = 5.0  # the longest that a "collect" stays open
 
 encode_header = msgspec.json.Encoder().encode

@@ -21,6 +21,7 @@ import zenoh
 from zenoh.handlers import Callback
 
 from ...access import Access
+from . import shared_memory
 from .admission import access_control, check_exposure
 from .frames import Route
 from .keys import Keys, Lane
@@ -91,6 +92,7 @@ class Network:
         check_exposure(links, access)
         self.keys, self.node, self.run, self.links, self.access = keys, node, run, links, access
         self.sessions: dict[Lane, zenoh.Session] = {}
+        self.pool = shared_memory.Pool()
         self._senders: dict[tuple[str, str], _Sender] = {}
         self._waiting_calls = 0
         self._started = time.monotonic()
@@ -128,14 +130,29 @@ class Network:
                     opened(lane, self.sessions[lane])
 
     def _open(self, links: Links) -> zenoh.Session:
-        settings = configuration(links, self.access.tls)
-        if rules := access_control(self.keys, self.node, self.run, self.access):
-            settings["access_control"] = rules
         try:
-            return zenoh.open(zenoh.Config.from_json5(json.dumps(settings)))
+            if shared_memory.is_possible():
+                try:
+                    return self._open_with(
+                        configuration(links, self.access.tls, shared_memory=True)
+                    )
+                except zenoh.ZError as error:
+                    if "shm" not in str(error).lower():
+                        raise
+            return self._open_with(configuration(links, self.access.tls))
         except zenoh.ZError as error:
             reason = _RUST_PLACE.sub("", str(error))
             raise FleetError(f'node "{self.node}" cannot join its fleet: {reason}') from None
+
+    def _open_with(self, settings: dict[str, Any]) -> zenoh.Session:
+        if rules := access_control(self.keys, self.node, self.run, self.access):
+            settings["access_control"] = rules
+        return zenoh.open(zenoh.Config.from_json5(json.dumps(settings)))
+
+    def has_shared_memory(self) -> bool:
+        """Whether Zenoh has found that some node that we are linked to can read ours."""
+        links = self.sessions["@call"].info.transports()
+        return any(getattr(link, "is_shm", False) for link in links)
 
     @property
     def uptime(self) -> float:
@@ -194,6 +211,7 @@ class Network:
         for thread in closing:
             thread.start()
         _join([*closing, *(sender.finish() for sender in senders)], 1.0)
+        self.pool.close()
 
 
 def _close_session(session: zenoh.Session) -> None:

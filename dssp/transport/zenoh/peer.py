@@ -146,6 +146,8 @@ class Peer:
             raise Unreachable(self.absence)
         deadline, run = time.monotonic() + timeout, channel.run
         while True:
+            if request.binary:
+                channel.allow_large_reply(request)
             try:
                 return await channel.call(request, payload, timeout)
             except Lost as lost:

@@ -15,8 +15,13 @@ def _xor(left: bytes, right: bytes) -> bytes:
     return (int.from_bytes(left) ^ int.from_bytes(right)).to_bytes(32)
 
 
-def _mac(key: bytes, header: bytes, payload: bytes) -> bytes:
-    return hmac.digest(key, header + b"\n" + payload, "sha256")
+def _mac(key: bytes, header: bytes, *payload: bytes) -> bytes:
+    if len(payload) == 1 and len(payload[0]) < 4096:
+        return hmac.digest(key, header + b"\n" + payload[0], "sha256")
+    mac = hmac.new(key, header + b"\n", "sha256")
+    for part in payload:
+        mac.update(part)
+    return mac.digest()
 
 
 def _hint(stored_key: bytes) -> bytes:
@@ -57,9 +62,9 @@ class Secret:
         masked = _xor(self._client_key, _mac(self.digest, header, payload))
         return (self._hint + masked).hex().encode()
 
-    def seal(self, proof: bytes, header: bytes, payload: bytes) -> bytes:
+    def seal(self, proof: bytes, header: bytes, *payload: bytes) -> bytes:
         """The signature of a reply, which ties it to the request that carried `proof`."""
-        return _mac(self._client_key, proof + header, payload).hex().encode()
+        return _mac(self._client_key, proof + header, *payload).hex().encode()
 
     def sealed(self, seal: bytes, proof: bytes, header: bytes, payload: bytes) -> bool:
         return hmac.compare_digest(seal, self.seal(proof, header, payload))

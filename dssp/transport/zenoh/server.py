@@ -74,6 +74,8 @@ class Server:
             self._spawn(self._send(exchange, self._host(request), caller))
         elif request.action == "estop":
             self._spawn(self._estop(exchange, caller))
+        elif request.action == "probe":
+            exchange.reply(Answer(), bytes(frames.PROBE_BYTES))
         elif request.action != "line":
             self._followers.handle(exchange, caller)
         elif exchange.node:
@@ -97,7 +99,9 @@ class Server:
         node, _, run = request.origin.partition("/")
         network = self._network
         taken = self._is_duplicate(node, run)
-        greeting = Greeting(frames.VERSION, network.run, network.uptime, taken, clock=clock_id())
+        greeting = Greeting(
+            frames.VERSION, network.run, network.uptime, taken, clock=clock_id(), binary=True
+        )
         if names := self._access.common_names():
             # Only a hint: it is Zenoh's access control that holds a caller to its certificate.
             links = network.sessions["@call"].info.links()

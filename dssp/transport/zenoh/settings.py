@@ -16,6 +16,9 @@ _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}
 # socket or on its way, so that is kept small.
 _SEND_BUFFER_BYTES = 64 * 1024
 _BATCH_BYTES = 16 * 1024
+# Zenoh closes a link that takes longer over one message, however steadily it goes. Requests, and
+# replies to plain clients, are not sent in pieces. A dead link is found sooner, by its lease.
+_LONGEST_MESSAGE_SECONDS = 60
 
 
 class FleetError(OSError):
@@ -64,7 +67,9 @@ class Links:
     timeout: float = 2.0
 
 
-def configuration(links: Links, tls: Tls | None = None) -> dict[str, Any]:
+def configuration(
+    links: Links, tls: Tls | None = None, *, shared_memory: bool = False
+) -> dict[str, Any]:
     """Zenoh's settings, with discovery off unless the links ask for it."""
     timeout_ms = max(round(links.timeout * 1000), 100)
     return {
@@ -82,8 +87,11 @@ def configuration(links: Links, tls: Tls | None = None) -> dict[str, Any]:
         "timestamping": {"enabled": False},
         "transport": {
             "unicast": {"open_timeout": timeout_ms, "max_sessions": 10_000},
-            # Under load, shared memory loses messages (eclipse-zenoh/zenoh#2628).
-            "shared_memory": {"enabled": False},
+            # Never by Zenoh's own choice: see shared_memory.py.
+            "shared_memory": {
+                "enabled": shared_memory,
+                "transport_optimization": {"enabled": False},
+            },
             "link": {
                 "tx": {
                     "lease": timeout_ms,
@@ -106,7 +114,7 @@ def _congestion_control(timeout_ms: int) -> dict[str, Any]:
     # is large enough to be fragmented is sent from a thread, which can afford to be patient.
     return {
         "drop": {"wait_before_drop": 50_000, "max_wait_before_drop_fragments": 30_000_000},
-        "block": {"wait_before_close": max(timeout_ms * 1000, 5_000_000)},
+        "block": {"wait_before_close": max(timeout_ms * 1000, _LONGEST_MESSAGE_SECONDS * 10**6)},
     }
 
 

@@ -2,13 +2,16 @@
 
 import asyncio
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import zenoh
 
 from ...codec import json
+from ...core.events.feed import Feed
 from ...core.events.subscription import Subscription
 from ...core.host.host import Host
+from ...core.model.aside import considerately
 from ...core.model.faults import Fault
 from ...core.node.node import Node
 from .admission import identify_unsigned, is_open_to_all
@@ -16,6 +19,12 @@ from .keys import service_in
 from .network import Network, on_loop
 
 _JSON = zenoh.Encoding.APPLICATION_JSON
+
+
+def _encoding(feed: Feed) -> Callable[[], bytes]:
+    """Gives the present state as JSON, in the thread that sends it."""
+    cache, state = feed.cache, feed.state
+    return lambda: cache.get("json") or considerately(json.encode_large, state)
 
 
 class _Publication:
@@ -55,11 +64,11 @@ class _Publication:
         self._busy = subscription is not None and bool(list(iter(subscription.take, None)))
         if not self._busy or publisher is None:
             return
-        state, revision = json.encode_state(feed), feed.id
+        state, revision = _encoding(feed), feed.id
 
         def put() -> None:
             try:
-                publisher.put(state, attachment=revision)
+                publisher.put(state(), attachment=revision)
             finally:
                 self._loop.call_soon_threadsafe(self._publish)
 
@@ -108,15 +117,17 @@ class States:
     def _answer(self, query: zenoh.Query) -> None:
         network, wanted = self._network, query.key_expr
         later = functools.partial(network.send_later, "bulk", "")
+
+        def reply(key: str, state: Callable[[], bytes], revision: str) -> None:
+            query.reply(key, state(), encoding=_JSON, attachment=revision)
+
         try:
             caller = identify_unsigned(network.links, network.access)
             for host in self._candidates(str(wanted)):
                 key = network.keys.state(network.node, host.name)
                 if host.spec.listed and wanted.intersects(key):
                     self._node.authorize(caller, host.name, "GET", "Get")
-                    state, revision = json.encode_state(host.feed), host.feed.id
-                    reply = functools.partial(query.reply, key, state, encoding=_JSON)
-                    later(functools.partial(reply, attachment=revision))
+                    later(functools.partial(reply, key, _encoding(host.feed), host.feed.id))
         except Fault as fault:
             problem = json.encode(fault.to_json())
             later(functools.partial(query.reply_err, problem, encoding=_JSON))

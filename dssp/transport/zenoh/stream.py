@@ -1,6 +1,7 @@
 """The one stream of a remote service's events that this node takes, however many subscribe."""
 
 import asyncio
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import msgspec
 
 from ...core.events.mirror import Mirror
 from ...core.events.subscription import Subscription
+from ...core.model.aside import aside
 from ...core.model.faults import (
     Fault,
     InsufficientResources,
@@ -22,11 +24,12 @@ from ...core.service.contract import ServiceType
 from ..replies import mirror_of
 from .channel import Channel
 from .frames import POLL_SECONDS, Action, Answer, Events, Following, Request
+from .inbox import Inbox, Parcel
 from .peer import Peer
 
 _AGAIN_SECONDS = 0.1
 _POLL_TIMEOUT = POLL_SECONDS + 55  # the largest state over a poor link
-_decode_events = msgspec.json.Decoder(Events).decode
+_MISREAD = (Fault, ValueError, KeyError, TypeError, AttributeError)
 _ids = itertools.count(1)
 
 Position = tuple[str, int]  # an epoch and a revision
@@ -47,6 +50,7 @@ class Stream:
         self._reported: Position | None = None  # the latest in any reply
         self._held: dict[Subscription, Position | None] = {}  # and what each waits for
         self._task: asyncio.Task[None] | None = None
+        self._inbox = Inbox()
 
     def subscribe(self, name: str, kind: ServiceType | None, options: WatchOptions) -> Subscription:
         mirror = self._mirrors.get(kind) or mirror_of(name, kind, self._node)
@@ -85,11 +89,14 @@ class Stream:
     def _stop(self) -> None:
         if self._task is not None:
             self._task.cancel()
+            self._inbox.close()
+            self._inbox = Inbox()
             self._post("unfollow")
 
     def _post(self, action: Action) -> None:
         if self._peer.channel is not None:
             request = Request(self._service, action=action, route="quick")
+            request.binary = self._peer.channel.is_binary
             self._peer.channel.post(request, msgspec.json.encode(self._following))
 
     def _link_changed(self) -> None:
@@ -110,43 +117,86 @@ class Stream:
                 self.close("failed", fault)
 
     async def _poll(self, channel: Channel) -> None:
+        inbox = self._inbox
         self._following.since = self._at and f"{self._at[0]}-{self._at[1]}"
-        request = Request(self._service, action="collect", route="events")
+        self._following.offset = inbox.offset
+        channel.allow_large_reply(
+            request := Request(self._service, action="collect", route="events")
+        )
         body = msgspec.json.encode(self._following)
-        self._take(*await channel.call(request, body, _POLL_TIMEOUT, self._take))
-
-    def _take(self, answer: Answer, payload: bytes) -> None:
+        take = functools.partial(self._take, inbox, request.binary)
         try:
-            batch = _decode_events(payload)
-            if self._following.catching_up and answer.at is not None:
-                self._following.catching_up = False
-                if self._at is not None:
-                    self._hold_until(answer.at)
-            for document in batch.events:
-                if not self._apply(document, batch.epoch):
-                    self._restart()
-                    return
-        except (Fault, ValueError, KeyError, TypeError) as error:
-            detail = f'{self._service} on node "{self._peer.name}" is not what this node expects'
-            self.close("failed", ServiceFailed(f"{detail}: {error}"))
+            take(*await channel.call(request, body, _POLL_TIMEOUT, take))
+        except Fault:
+            await inbox.settled()
+            raise
+        await inbox.settled()  # or the next poll would ask for what has already come
+
+    def _take(self, inbox: Inbox, is_binary: bool, answer: Answer, payload: bytes) -> None:
+        if inbox is not self._inbox:
             return
-        self._admit()
+        if self._following.catching_up and answer.at is not None:
+            self._following.catching_up = False
+            if self._at is not None:
+                self._hold_until(answer.at)
+        try:
+            inbox.add(answer, payload, is_binary)
+            while inbox is self._inbox and (parcel := inbox.next_quick(None in self._mirrors)):
+                batch = parcel.open()
+                for document in batch.events:
+                    fits = (
+                        mirror.receive(document, batch.epoch)
+                        for mirror in self._behind(document, batch.epoch)
+                    )
+                    if not self._applied(document, batch.epoch, all(fits)):
+                        return
+                self._end_of(batch)
+        except _MISREAD as error:
+            self._fail(error)
+        if inbox is self._inbox:
+            inbox.work_through(self._take_large)
+            self._admit()
+
+    async def _take_large(self, parcel: Parcel) -> None:
+        """`_take` for a parcel that is opened and applied off the event loop."""
+        try:
+            batch = await aside(parcel.open)
+            for document in batch.events:
+                behind = self._behind(document, batch.epoch)
+                fits = [await mirror.receive_large(document, batch.epoch) for mirror in behind]
+                if not self._applied(document, batch.epoch, all(fits)):
+                    return
+            self._end_of(batch)
+            self._admit()
+        except _MISREAD as error:
+            self._fail(error)
+
+    def _end_of(self, batch: Events) -> None:
         if batch.ended == "dropped":
+            self._admit()
             self.close("dropped")
+
+    def _fail(self, error: Exception) -> None:
+        detail = f'{self._service} on node "{self._peer.name}" is not what this node expects'
+        self.close("failed", ServiceFailed(f"{detail}: {error}"))
 
     def _hold_until(self, at: Position | None) -> None:
         """Set what held subscribers wait for, since a break voids the revisions before it."""
         self._reported = at
         self._held = dict.fromkeys(self._held, at)
 
-    def _apply(self, document: dict[str, Any], epoch: str) -> bool:
+    def _behind(self, document: dict[str, Any], epoch: str) -> list[Mirror]:
         at = epoch, document["revision"]
-        for mirror in list(self._mirrors.values()):
-            if (mirror.epoch, mirror.revision) != at and not mirror.receive(document, epoch):
-                return False
+        return [each for each in self._mirrors.values() if (each.epoch, each.revision) != at]
+
+    def _applied(self, document: dict[str, Any], epoch: str, fits: bool) -> bool:
+        """Note that the mirrors have taken an event, or start again if it did not fit them."""
+        if not fits:
+            self._restart()
+            return False
         if self._reported is not None and self._reported[0] != epoch and document["resync"]:
             self._hold_until(None)
-        self._at = at
+        self._at = epoch, document["revision"]
         if self._held:
             self._admit()
         return True
