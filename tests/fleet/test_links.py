@@ -33,6 +33,9 @@ SERVICES = {
 }
 
 
+pytestmark = pytest.mark.usefixtures("on_two_machines")
+
+
 @contextlib.asynccontextmanager
 async def linked(tmp_path, **fleet):
     listen = endpoint()
@@ -221,4 +224,4 @@ async def test_an_event_crosses_once_however_many_subscribe(tmp_path):
             await anext(watch)
         await base["shelf"].set(label="marmalade")
         assert {(await anext(watch)).state.label for watch in watches} == {"marmalade"}
-        assert link.down.carried.count(b'"value":"marmalade"') == 1
+        assert link.down.carried.count(b"marmalade") == 1

@@ -145,8 +145,8 @@ class Channel:
             request.shared = time.monotonic() >= self._shares_from
 
     async def probe(self, timeout: float) -> None:
-        """Time the link, if nothing large has crossed it yet."""
-        if self.is_binary and self.speed.estimate is None:
+        """Time the link, if nothing large has crossed it lately."""
+        if self.is_binary and self.speed.is_worth_probing(frames.PROBE_BYTES):
             self.allow_large_reply(request := Request(action="probe"))
             with contextlib.suppress(Lost):
                 await self.call(request, b"", timeout)
