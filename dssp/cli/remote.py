@@ -41,7 +41,9 @@ class Seconds(click.FloatRange):
 class Remote:
     """A running node, as a command's options describe it."""
 
-    def __init__(self, url: str, as_json: bool, timeout: float, tls_files: list[Any]) -> None:
+    def __init__(
+        self, url: str, as_json: bool, timeout: float | None, tls_files: list[Any]
+    ) -> None:
         from ..access import Tls
         from ..transport.http.client import HttpEndpoint  # `dssp --help` need not wait for aiohttp
 
@@ -112,7 +114,11 @@ _OPTIONS = [
         help="The node.  [default: $DSSP_URL, or http://127.0.0.1:50000/]",
     ),
     click.option("--json", "as_json", is_flag=True, help="Print JSON, one value a line."),
-    click.option("--timeout", type=Seconds(), default=10.0, help="How long to wait for a reply."),
+    click.option(
+        "--timeout",
+        type=Seconds(),
+        help="How long to wait for a reply.  [default: until nothing has arrived for 10 s]",
+    ),
     click.option("--tls-ca", envvar="DSSP_CA", type=_PEM_FILE, help="The authority to trust."),
     click.option("--tls-cert", envvar="DSSP_CERT", type=_PEM_FILE, help="A client certificate."),
     click.option("--tls-key", envvar="DSSP_KEY", type=_PEM_FILE, help="That certificate's key."),
@@ -122,14 +128,16 @@ _OPTIONS = [
 def with_remote(work: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:
     """Turn a coroutine into a command with these options. Its first argument is the `Remote`."""
 
-    async def connected(url: str, as_json: bool, timeout: float, **arguments: Any) -> None:
+    async def connected(url: str, as_json: bool, timeout: float | None, **arguments: Any) -> None:
         tls_files = [arguments.pop(f"tls_{name}") for name in ("cert", "key", "ca")]
         remote = Remote(_node_url(url), as_json, timeout, tls_files)
         try:
             await work(remote, **arguments)
-        except UnicodeEncodeError as error:  # Python passes such bytes on as lone surrogates
-            raise click.UsageError(f"{error.object[:80]!a} is not {error.encoding}") from None
+        except UnicodeEncodeError as error:
+            raise _not_text(error) from None
         except Fault as fault:
+            if isinstance(fault.__cause__, UnicodeEncodeError):
+                raise _not_text(fault.__cause__) from None
             if not as_json:
                 raise click.ClickException(_explain(fault)) from None
             click.echo(json.encode(fault.to_json()), err=True)
@@ -144,6 +152,11 @@ def with_remote(work: Callable[..., Coroutine[Any, Any, None]]) -> Callable[...,
     for option in reversed(_OPTIONS):
         option(command)
     return command
+
+
+def _not_text(error: UnicodeEncodeError) -> click.UsageError:
+    """Python passes on an argument's bytes that are not UTF-8 as lone surrogates."""
+    return click.UsageError(f"{error.object[:80]!a} is not {error.encoding}")
 
 
 def _explain(fault: Fault) -> str:

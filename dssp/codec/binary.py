@@ -160,6 +160,11 @@ def frame_size(data: bytes | bytearray, start: int = 0) -> int | None:
     return int(size)
 
 
+def head_size(data: bytes) -> int:
+    """The length of the MessagePack in a frame, or 0 if its header is not all there."""
+    return 0 if frame_size(data) is None else int(_HEADER.unpack_from(data)[3])
+
+
 def is_slow(data: bytes, start: int = 0) -> bool:
     """Whether the sender says that this frame should be decoded in a thread, or numpy must load."""
     flags = data[start + 2] if len(data) > start + 2 else 0

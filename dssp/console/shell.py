@@ -10,6 +10,10 @@ from string import Template
 from typing import Any
 from urllib.parse import quote
 
+from ..core.model.frozen import MAPPINGS
+from ..core.model.plain import plain
+from ..core.model.sizes import has_entries
+from ..core.model.state import State
 from .assets import ASSET_PREFIX, asset
 
 CONTENT_SECURITY_POLICY = (
@@ -18,8 +22,11 @@ CONTENT_SECURITY_POLICY = (
     "require-trusted-types-for 'script'; trusted-types 'none'"
 )
 
-# A larger collection is cut short on the page. The JSON link has all of it.
+# A larger collection, state or text is cut short on the page. The JSON link has all of it.
 _MOST_ENTRIES = 500
+_MOST_ROWS = 20_000
+_MOST_CHARACTERS = 100_000
+_CHARACTERS_PER_ROW = 100
 
 
 def page(name: str | None = None, state: Any = None, *, contract: str = "") -> bytes:
@@ -30,7 +37,7 @@ def page(name: str | None = None, state: Any = None, *, contract: str = "") -> b
     if state is None:
         content = "<h1>Sign in</h1><p>This node needs a token, and signing in needs JavaScript.</p>"
     elif name is None:
-        content = _overview(state["services"])
+        content = _overview(plain(state)["services"])
     else:
         content = _service(name, state, contract)
     html = _template().substitute(
@@ -71,18 +78,35 @@ def _service(name: str, state: Any, contract: str) -> str:
     return (
         f'<header class="title"><div><h1>{escape(name)}</h1><p class="muted">{escape(contract)}</p>'
         f'</div><nav class="row" aria-label="Other formats">{links}</nav></header>'
-        f'<section class="card"><header><h2>State</h2></header>{_value(state)}</section>'
+        f'<section class="card"><header><h2>State</h2></header>{_Snapshot().html(state)}</section>'
     )
 
 
-def _value(value: Any) -> str:
-    if not isinstance(value, dict | list | tuple) or not value:
-        return escape(value if isinstance(value, str) else json.dumps(value))
-    entries = value.items() if isinstance(value, dict) else enumerate(value)
-    rows = "".join(
-        f"<dt>{escape(str(key))}</dt><dd>{_value(entry)}</dd>"
-        for key, entry in islice(entries, _MOST_ENTRIES)
-    )
-    if len(value) > _MOST_ENTRIES:
-        rows += f"<dt>…</dt><dd>{len(value) - _MOST_ENTRIES} more</dd>"
-    return f'<dl class="snapshot">{rows}</dl>'
+class _Snapshot:
+    """A state as nested lists, for as long as there is room."""
+
+    def __init__(self) -> None:
+        self._room = _MOST_ROWS
+
+    def html(self, value: Any) -> str:
+        if isinstance(value, State):
+            value = {name: getattr(value, name) for name in value.__struct_fields__}
+        if not has_entries(value) or not len(value):
+            return self._text(value)
+        entries = value.items() if isinstance(value, MAPPINGS) else enumerate(value)
+        shown = min(len(value), _MOST_ENTRIES) if self._room > 0 else 0
+        self._room -= shown
+        rows = "".join(
+            f"<dt>{self._text(str(key))}</dt><dd>{self.html(entry)}</dd>"
+            for key, entry in islice(entries, shown)
+        )
+        if len(value) > shown:
+            rows += f"<dt>…</dt><dd>{len(value) - shown} more</dd>"
+        return f'<dl class="snapshot">{rows}</dl>'
+
+    def _text(self, value: Any) -> str:
+        most = _MOST_CHARACTERS if self._room > 0 else _CHARACTERS_PER_ROW
+        value = plain(value[:most] if isinstance(value, bytes) else value)
+        text = value if isinstance(value, str) else json.dumps(value)
+        self._room -= min(len(text), most) // _CHARACTERS_PER_ROW
+        return escape(text[:most]) + "…" * (len(text) > most)

@@ -10,6 +10,7 @@ from ..core.events.event import Content, Event
 from ..core.events.subscription import Subscription
 from ..core.model.aside import shared_aside
 from ..core.model.faults import ServiceFailed
+from ..core.model.sizes import is_large
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ class Form(NamedTuple, Generic[T]):
     encode: Callable[[Event[Any], bool], T]  # told whether it is large, and so in a thread
     content: Content = "request"
     is_binary: bool = False
+    has_state: bool = False  # whether it spells out the whole state, whatever changed
 
 
 def _json_form(content: Content) -> Form[bytes]:
@@ -59,10 +61,18 @@ class EncodedEvents(Generic[T]):
         self._on_ready = callback
         self.subscription.call_when_ready(callback)
 
-    def close(self) -> None:
+    @property
+    def is_encoding(self) -> bool:
+        return self._pending is not None
+
+    def resync(self) -> None:
+        self._pending = None
+        self.subscription.resync()
+
+    def close(self, reason: str = "closed") -> None:
         """Close the subscription, and give up an event that is being encoded."""
         self._pending = None
-        self.subscription.close()
+        self.subscription.close(reason)
 
     def take(self) -> tuple[Event[Any], T] | None:
         """The next event and its encoding, if one is due and has been encoded."""
@@ -72,7 +82,8 @@ class EncodedEvents(Generic[T]):
             return None
         form, cache = self._form, event.cache
         if (data := cache.get(form.key)) is None:
-            if event.is_large(form.content, binary=form.is_binary):
+            large = event.is_large(form.content, binary=form.is_binary)
+            if large or (form.has_state and is_large(event.state)):
                 self._pending = event, shared_aside(cache, form.key, form.encode, event, True)
                 self._pending[1].add_done_callback(lambda _: self._on_ready and self._on_ready())
                 return None

@@ -14,6 +14,8 @@ from ..core.host.transaction import detach
 from ..core.model.clock import Clock
 from ..core.model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService
 from ..core.model.generic import WatchOptions
+from ..core.model.shapes import JSON
+from ..core.model.sizes import is_large
 from ..core.node.node import Node
 from ..core.service.contract import ServiceType
 from ..core.service.endpoint import Endpoint
@@ -121,10 +123,14 @@ class Follower(abc.ABC):
         self._has_worked, self._pause = True, _FIRST_PAUSE
         self._lost_at = self._missing_since = None
 
-    def _receive(self, event: Any, id: str, filtered: bool) -> bool:
+    async def _receive(self, event: Any, id: str, filtered: bool, *, small: bool = False) -> bool:
         """Apply an event. False means a gap: subscribe again, which brings the whole state."""
+        mirror, epoch = self._mirror, id.rpartition("-")[0]
         try:
-            fits = self._mirror.receive(event, id.rpartition("-")[0], filtered=filtered)
+            if not small and is_large(event, binary=mirror.shape is not JSON):
+                fits = await mirror.receive_large(event, epoch, filtered=filtered)
+            else:
+                fits = mirror.receive(event, epoch, filtered=filtered)
         except Fault as fault:
             fault.detail += f" (in the state of {self._url})"
             raise

@@ -1,6 +1,5 @@
 """The node's own HTTP POSTs: to partners, to subscribers and to ReplyTo addresses."""
 
-import asyncio
 import functools
 import ssl
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from yarl import URL
 
 from ..access import Access, Tls
 from ..core.model.faults import InvalidValue, Unreachable
+from .progress import Patience
 
 
 def checked_url(url: str) -> str:
@@ -36,7 +36,7 @@ class Outbound:
         return ((self._access and self._access.tls) or Tls.from_environment()).client_context()
 
     async def post(
-        self, url: str, data: bytes, headers: dict[str, str], timeout: float, most_bytes: int
+        self, url: str, data: bytes, headers: dict[str, str], patience: Patience, most_bytes: int
     ) -> tuple[int, bytes, Mapping[str, str]]:
         """The status, the body, cut off once it passes `most_bytes`, and the headers."""
         self._session = self._session or aiohttp.ClientSession(
@@ -50,19 +50,16 @@ class Outbound:
         tls = self._tls if url[:6].lower() == "https:" else True
         try:
             async with (
-                asyncio.timeout(timeout),
+                patience,
                 self._session.post(
-                    url, data=data, headers=headers, allow_redirects=False, ssl=tls
+                    url, data=patience.body(data), headers=headers, allow_redirects=False, ssl=tls
                 ) as reply,
             ):
-                body = bytearray()
-                while len(body) <= most_bytes and (chunk := await reply.content.readany()):
-                    body += chunk
-                return reply.status, bytes(body), reply.headers
+                return reply.status, await patience.read(reply, most_bytes), reply.headers
         except aiohttp.ClientConnectorError as error:
             raise Unreachable(f"cannot connect to {url}: {_reason(error.os_error)}") from None
         except TimeoutError:
-            problem = f"{url} did not answer within {timeout:g} s"
+            problem = f"{url} did not answer within {patience.seconds:g} s"
             raise Unreachable(problem, maybe_applied=True) from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             problem = f"the connection to {url} failed: {_reason(error)}"
@@ -70,7 +67,8 @@ class Outbound:
 
     async def deliver(self, url: str, data: bytes, content_type: str, timeout: float) -> int:
         """Send a one-way message, which never carries this node's token, and return the status."""
-        return (await self.post(url, data, {"Content-Type": content_type}, timeout, 4096))[0]
+        headers = {"Content-Type": content_type}
+        return (await self.post(url, data, headers, Patience(timeout), 4096))[0]
 
     async def close(self) -> None:
         session, self._session = self._session, None

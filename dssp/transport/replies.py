@@ -12,6 +12,8 @@ from ..core.service.contract import Operation, ServiceType
 
 #: A node limits the depth of a state, which a reply or an event wraps in a few more levels.
 REPLY_DEPTH = 250
+#: A longer XML document is read off the event loop.
+LARGE_XML_BYTES = 64 * 1024
 #: The service whose state lists the node's own URLs.
 DIRECTORY = "directory"
 #: An event id that no publisher can resume from, so it answers with a resync.

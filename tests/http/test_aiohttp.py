@@ -109,7 +109,13 @@ async def test_our_subclass_overrides_only_the_names_that_it_means_to():
     theirs = web.Server(ok)()
     names = {*vars(ours), *vars(type(ours)), "_socket"} - set(getattr(theirs, "__dict__", ()))
     shared = {name for name in names & set(dir(theirs)) if not name.startswith("__")}
-    assert shared == {"connection_made", "connection_lost", "resume_writing", "handle_error"}
+    assert shared == {
+        "connection_made",
+        "connection_lost",
+        "resume_writing",
+        "handle_error",
+        "set_parser",
+    }
 
 
 async def test_the_handlers_keepalive_timeout_closes_an_idle_connection():

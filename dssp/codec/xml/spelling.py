@@ -83,7 +83,7 @@ SPELLINGS: dict[type[Shape], Callable[[Any], str]] = {
     Bytes: lambda value: base64.b64encode(value).decode(),
     Timestamp: lambda value: value.isoformat().replace("+00:00", "Z"),
     Choice: choice,
-    Json: lambda value: json.encode(value).decode(),
+    Json: lambda value: json.encode_large(value).decode(),
 }
 
 

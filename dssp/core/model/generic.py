@@ -113,7 +113,7 @@ class Subscribe(_SubscribeRequest, namespace=RUNTIME, element="SubscribeRequestT
 
     path: OnlyUnder = None
     xpath: OnlyWhile = None
-    content: Literal["request", "patch", "state"] = "request"
+    content: Literal["request", "patch", "state", "mirror"] = "request"
     messages: OnlyBy = ()
     kinds: Kinds = ()
     deadband: Deadband = 0.0

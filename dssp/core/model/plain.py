@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from .faults import InvalidValue
 from .frozen import MAPPINGS, SEQUENCES, LayeredMap, Secret, from_numpy, is_array
 from .sizes import has_entries, is_large, pieces
 from .state import State
@@ -14,6 +15,7 @@ from .state import State
 NON_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
 _NUMBERS = frozenset({int, float})
+_UNSENDABLE = (TypeError, ValueError, NotImplementedError, RecursionError)
 _FLAT = _AS_THEY_ARE | _NUMBERS
 
 
@@ -65,6 +67,38 @@ def plain(value: Any, arrays: bool = False) -> Any:
     if is_array(value) and value.ndim and value.dtype.kind in "biuf" and value.itemsize <= 8:
         return value if arrays else _listed(value)
     return plain(msgspec.to_builtins(value, enc_hook=encode_extra, str_keys=True))
+
+
+def sendable(value: Any, *, check_text: bool = False) -> Any:
+    """`plain` with its arrays, for a caller's value. A fault names any part that has no JSON form.
+
+    With `check_text`, so it does for text that UTF-8 cannot spell.
+    """
+    try:
+        if check_text:
+            weight(value)
+        return plain(value, arrays=True)
+    except _UNSENDABLE as error:
+        raise _fault_in(value, 0) from error
+
+
+def _fault_in(value: Any, depth: int) -> InvalidValue:
+    if depth > 100:
+        return InvalidValue("the value is nested too deep, or holds itself")
+    if isinstance(value, msgspec.Struct):
+        value = msgspec.structs.asdict(value)
+    if isinstance(value, str):
+        return InvalidValue(f"{value[:80]!a} is not valid Unicode")
+    if not isinstance(value, (*MAPPINGS, *SEQUENCES)):
+        return InvalidValue(f"a value of the type {type(value).__name__} cannot be sent")
+    for key, item in value.items() if isinstance(value, MAPPINGS) else enumerate(value):
+        try:
+            weight(item)
+        except _UNSENDABLE:
+            fault = _fault_in(item, depth + 1)
+            fault.within(str(key))
+            return fault
+    return InvalidValue("the keys of a mapping must be text")
 
 
 def _listed(array: Any) -> list[Any]:

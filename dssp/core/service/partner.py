@@ -14,7 +14,7 @@ from ..model.derive import record_of
 from ..model.faults import Fault, Refused, UnknownService
 from ..model.generic import Get, Lookup, Named, ServiceInfo, UpdateFields, WatchOptions
 from ..model.messages import Command, Message
-from ..model.plain import plain
+from ..model.plain import plain, sendable
 from ..model.state import State
 from .runtime import PartnerRuntime
 
@@ -65,11 +65,11 @@ class Partner(Generic[C]):
 
     async def call(self, message: str, body: Any = None, *, timeout: float | None = None) -> Any:
         """Send any message by its name, such as "InsertEntry". The body and reply are JSON."""
-        return plain(await self._route.request(Named(message, plain(body, arrays=True)), timeout))
+        return plain(await self._route.request(Named(message, sendable(body)), timeout))
 
     async def set(self, /, **fields: Any) -> None:
         """Write some writable fields."""
-        await self._route.request(UpdateFields(fields=plain(fields, arrays=True)))
+        await self._route.request(UpdateFields(fields=sendable(fields)))
 
     async def lookup(self) -> ServiceInfo:
         info: ServiceInfo = await self._route.request(Lookup())

@@ -13,6 +13,7 @@ from aiohttp import web
 
 from ...access import Access, Caller
 from ...core.model.limits import Limits
+from ..progress import delivered
 
 log = logging.getLogger("dssp.http")
 
@@ -41,6 +42,8 @@ class Connection(web.RequestHandler):
         self.spare = True  # see `Connections`
         #: Called when a client that had fallen behind has caught up.
         self.on_drain: Callable[[], object] | None = None
+        #: Tells a WebSocket's heartbeat that the client is still there.
+        self.on_heard: Callable[[], None] | None = None
         self._pool = pool
         self._silent_since: float | None = time.monotonic()  # until its first request arrives
         self._stream: asyncio.Task[Any] | None = None
@@ -66,6 +69,10 @@ class Connection(web.RequestHandler):
         if self.on_drain is not None:
             self.on_drain()
 
+    def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
+        self.on_heard = data_received_cb
+        super().set_parser(parser, data_received_cb)
+
     def handle_error(
         self,
         request: web.BaseRequest,
@@ -83,6 +90,9 @@ class Connection(web.RequestHandler):
 
     def abort(self) -> None:
         self._socket.abort()
+
+    def delivered(self) -> int:
+        return delivered(self._socket)
 
     def promote(self) -> bool:
         """Become a regular connection if there is room, and say whether it is one."""
@@ -123,9 +133,9 @@ class Connection(web.RequestHandler):
             return now - self._silent_since >= patience
         if not (self.writing_paused or self._socket.is_closing()):
             return False
-        unsent = self._socket.get_write_buffer_size()
-        if self._stall is None or unsent < self._stall[0]:
-            self._stall = (unsent, now)
+        count = self.delivered()
+        if self._stall is None or count > self._stall[0]:
+            self._stall = (count, now)
         return now - self._stall[1] >= patience
 
 

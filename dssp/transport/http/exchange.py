@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import re
+import sys
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -13,19 +14,24 @@ from multidict import CIMultiDict
 from ...access import Caller
 from ...codec import binary, json
 from ...core.host.host import Host
+from ...core.model.aside import aside
 from ...core.model.call import Call
 from ...core.model.faults import InvalidValue, TooLarge
 from ...core.node.node import Node
 from ...core.service.endpoint import Endpoint
+from ..pictures import pack_reply
+from ..progress import paced
 from ..replies import DIRECTORY, relocate
 from ..stamps import STAMP, read_stamp
 from . import negotiation
+from .bodies import MOST_HEAD_BYTES, SURELY_SMALL_BYTES
 from .connections import GRACE, Connection
 from .origins import cors_headers
 from .problems import BadParameter, TooSlow, UnsupportedMediaType
 
 JSON = "application/json"
 XML = "application/xml; charset=utf-8"
+LINK_SPEED = "DSSP-Link-Speed"
 
 #: On everything but pages. A browser runs none of it, and lets no other site embed it.
 _SECURITY_HEADERS = CIMultiDict(
@@ -47,7 +53,7 @@ def headers_for(content_type: str) -> CIMultiDict[str]:
 
 
 def respond(body: bytes, content_type: str = JSON, status: int = 200) -> web.Response:
-    return web.Response(status=status, body=body, headers=headers_for(content_type))
+    return web.Response(status=status, body=paced(body), headers=headers_for(content_type))
 
 
 def entity_tags(header: str, *, weak: bool) -> list[str]:
@@ -101,16 +107,39 @@ class Exchange:
             # The tags of all the representations of one revision name that revision.
             call.if_match = None if "*" in tags else [tag.partition(".")[0] for tag in tags]
         if (timeout := headers.get("DSSP-Timeout")) is not None:
-            call.timeout = _seconds(timeout)
+            call.timeout = _positive("DSSP-Timeout", timeout, "seconds")
             call.deadline = self.node.clock.now() + call.timeout
+        if LINK_SPEED in headers:
+            self._link_speed()  # refused now, and not once the request has been applied
         if (stamp := headers.get(STAMP)) is not None:
             call.stamp = read_stamp(stamp)
         return call
 
     async def json(self) -> Any:
-        """The body, or None if there is none."""
+        """The body, which is JSON or a binary frame, or None if there is none."""
         body = await read_body(self.request, self.node)
-        return json.decode(body, self.node.limits.depth) if body else None
+        if not body:
+            return None
+        if body.startswith(binary.MARK) and self.request.content_type == binary.MEDIA_TYPE:
+            return await _decoded_frame(body, self.node.limits.depth)
+        return await json.decoded(body, self.node.limits.depth)
+
+    async def reply(
+        self, value: Any, *, as_json: bool = False, relocate: bool = False
+    ) -> web.Response:
+        """A value of any size, as JSON or as a frame. With `relocate` it has the node's URLs."""
+        if self.takes_frames and not (as_json or relocate):
+            packed = await pack_reply(value, self._link_speed())
+            response = respond(packed.to_bytes(), binary.MEDIA_TYPE)
+        else:
+            data = await json.encoded(value)
+            response = respond(self.relocated(data) if relocate or self.relocates else data)
+        response.headers[hdrs.VARY] = hdrs.ACCEPT
+        return response
+
+    def _link_speed(self) -> float | None:
+        text = self.request.headers.get(LINK_SPEED)
+        return None if text is None else _positive(LINK_SPEED, text, "bytes a second")
 
     async def begin(self, response: web.StreamResponse) -> None:
         """Send the head of a streamed response."""
@@ -122,11 +151,20 @@ class Exchange:
         return self.connection.streaming(self.caller)
 
 
-def _seconds(text: str) -> float:
+def _positive(header: str, text: str, unit: str) -> float:
     with contextlib.suppress(ValueError):
-        if 0 < (seconds := float(text)) < math.inf:
-            return seconds
-    raise BadParameter("DSSP-Timeout", f"expected a number of seconds above 0, got {text[:40]!a}")
+        if 0 < (number := float(text)) < math.inf:
+            return number
+    raise BadParameter(header, f"expected a number of {unit} above 0, got {text[:40]!a}")
+
+
+async def _decoded_frame(body: bytes, depth: int) -> Any:
+    if (head := binary.head_size(body)) > MOST_HEAD_BYTES:
+        problem = f"a request's frame holds at most {MOST_HEAD_BYTES} bytes besides its arrays"
+        raise TooLarge(f"{problem}, not {head}: send it as JSON")
+    if head > SURELY_SMALL_BYTES or "numpy" not in sys.modules:
+        return await aside(lambda: binary.decode(body, max_depth=depth))
+    return binary.decode(body, max_depth=depth)
 
 
 async def read_body(request: web.BaseRequest, node: Node) -> bytes:

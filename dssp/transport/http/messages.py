@@ -5,19 +5,23 @@ from typing import Any
 from aiohttp import hdrs, web
 from yarl import URL
 
-from ...codec import json, xml
+from ...codec import binary, json, xml
 from ...codec.json_schema import is_media
 from ...codec.xml.parser import local_name
 from ...codec.xml.reader import read
 from ...core.host.host import Host
+from ...core.model.aside import aside
 from ...core.model.faults import InvalidValue
 from ...core.model.generic import Created, Lookup, Named, Request, ServiceInfo, Subscribed
-from ...core.service.contract import Operation
+from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import known_operation
+from ..replies import LARGE_XML_BYTES
 from . import media, problems
-from .exchange import Exchange, read_body, respond
+from .exchange import JSON, Exchange, read_body
 from .problems import BadParameter, MethodNotAllowed, UnsupportedMediaType, UnsupportedPatch
 from .query import load_query
+
+_ACCEPT_POST = f"{JSON}, {binary.MEDIA_TYPE}"
 
 
 async def lookup(exchange: Exchange) -> web.StreamResponse:
@@ -30,7 +34,7 @@ async def serve(exchange: Exchange, message: str) -> web.StreamResponse:
         _refuse_query(request)
         body = await _json_body(exchange)
         if message == "Patch":
-            body = _patch_fields(body, exchange.node.limits.depth)
+            body = await _patch_fields(body, exchange.node.limits.depth)
         return await _send(exchange, Named(message, body))
     operation = _operation(exchange, message)
     if not (operation and operation.verb.safe):
@@ -42,10 +46,10 @@ async def serve(exchange: Exchange, message: str) -> web.StreamResponse:
     return await _send(exchange, load_query(request.query, operation.request))
 
 
-def _patch_fields(body: Any, depth: int) -> Any:
+async def _patch_fields(body: Any, depth: int) -> Any:
     """The operations may also come bare, as PATCH takes them, or as text, as SOAP does."""
     if isinstance(body, dict) and isinstance(text := body.get("operations"), str):
-        return {**body, "operations": json.decode(text, depth)}
+        return {**body, "operations": await json.decoded(text, depth)}
     return {"operations": body} if isinstance(body, list) else body
 
 
@@ -106,11 +110,17 @@ async def _replacement(exchange: Exchange) -> Named:
     service = node.names.get(exchange.name)
     if service is None or service.type is None:
         raise UnsupportedMediaType(f"only {exchange.readable().url} can read this state as XML")
-    body, depth = await read_body(request, node), node.limits.depth
-    root = xml.parse(body, max_depth=depth, content_type=request.headers[hdrs.CONTENT_TYPE])
-    if local_name(root) != service.type.element:
-        raise InvalidValue(f"expected the element {service.type.element}")
-    return Named("Replace", read(root, service.type.state, depth))
+    body = await read_body(request, node)
+    given = body, request.headers[hdrs.CONTENT_TYPE], service.type, node.limits.depth
+    large = len(body) > LARGE_XML_BYTES
+    return Named("Replace", await aside(_read_state, *given) if large else _read_state(*given))
+
+
+def _read_state(body: bytes, content_type: str, kind: ServiceType, depth: int) -> Any:
+    root = xml.parse(body, max_depth=depth, content_type=content_type)
+    if local_name(root) != kind.element:
+        raise InvalidValue(f"expected the element {kind.element}")
+    return read(root, kind.state, depth)
 
 
 async def _patch(exchange: Exchange) -> Named:
@@ -125,14 +135,17 @@ async def _patch(exchange: Exchange) -> Named:
 async def _send(exchange: Exchange, message: Request) -> web.Response:
     node = exchange.node
     reply = await node.request(exchange.name, message, exchange.call())
+    service = node.names.get(exchange.name)
+    revision = service.feed.revision if isinstance(service, Host) else None
     if reply is None:
         response = web.Response(status=204)
-    elif isinstance(reply, ServiceInfo | Created | Subscribed) or exchange.relocates:
-        response = respond(exchange.relocated(json.encode(reply)))
+    elif isinstance(reply, ServiceInfo | Created | Subscribed):
+        response = await exchange.reply(reply, relocate=True)
+        response.headers["Accept-Post"] = _ACCEPT_POST
         if isinstance(reply, Created):
             response.headers[hdrs.LOCATION] = URL(reply.service, encoded=True).raw_path
     else:
-        response = respond(json.encode(reply))
-    if isinstance(service := node.names.get(exchange.name), Host):
-        response.headers["DSSP-Revision"] = str(service.feed.revision)
+        response = await exchange.reply(reply)
+    if revision is not None:
+        response.headers["DSSP-Revision"] = str(revision)
     return response

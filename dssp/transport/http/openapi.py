@@ -8,10 +8,11 @@ import msgspec
 
 from ...codec import json
 from ...codec.json_schema import JSON_PATCH_SCHEMA, Schemas, is_media, offered
+from ...core.model.arrays import Array
 from ...core.model.derive import record_of
 from ...core.model.generic import ServiceInfo
 from ...core.model.scalars import Shape
-from ...core.model.shapes import Entries, Json, Record, required
+from ...core.model.shapes import Entries, Fixed, Json, Record, required
 from ...core.service.contract import Operation, ServiceType
 from . import problems, sse
 from .events import EventOptions
@@ -158,5 +159,5 @@ def _parameters(record: Record, schemas: Schemas) -> list[Object]:
 
 def _spelling(shape: Shape, schemas: Schemas) -> Object:
     schema = {"schema": schemas.of(shape)}
-    as_json = isinstance(shape, Record | Entries | Json)
+    as_json = isinstance(shape, Record | Entries | Json | Fixed | Array)
     return {"content": {"application/json": schema}} if as_json else schema

@@ -16,14 +16,19 @@ from .events import ending
 
 #: Frames sent before other tasks get to run.
 _BURST = 64
+#: For a client that asks, a longer message goes in parts of this size. Each starts with a mark.
+_PART_BYTES = 16 * 1024
+_MORE, _LAST = b"\x00", b"\x01"
 
 
 class Outbox:
     """Answers go first, then each subscription in rotation, so a camera delays no reply."""
 
-    def __init__(self, node: Node, socket: web.WebSocketResponse) -> None:
+    def __init__(self, node: Node, socket: web.WebSocketResponse, *, in_parts: bool) -> None:
         self._node = node
         self._socket = socket
+        self._in_parts = in_parts
+        self._rest = memoryview(b"")  # of the message that is going in parts
         self._answers: deque[dict[str, Any]] = deque()
         self._large_answers: deque[dict[str, Any]] = deque()
         self._encoding: asyncio.Future[bytes] | None = None  # of the first of those
@@ -79,15 +84,29 @@ class Outbox:
                 if frame is None:
                     self._work.clear()
                     break
-                kind = WSMsgType.BINARY if frame.startswith(binary.MARK) else WSMsgType.TEXT
+                kind = WSMsgType.TEXT if frame.startswith(b"{") else WSMsgType.BINARY
                 await self._socket.send_frame(frame, kind)
             else:
                 await asyncio.sleep(0)
 
     def _next(self) -> bytes | None:
-        if self._answers:
+        while self._answers:
             self._room.set()
-            return json.encode(self._answers.popleft())
+            frame = json.encode(answer := self._answers.popleft())
+            if not (self._in_parts and len(frame) > _PART_BYTES):
+                return frame
+            self._large_answers.append(answer)
+        if not self._rest:
+            message = self._next_message()
+            if not (message and self._in_parts and len(message) > _PART_BYTES):
+                return message
+            self._rest = memoryview(message)
+        # A browser shows nothing of a message until it has all, and would take the link for dead.
+        part, rest = self._rest[:_PART_BYTES], self._rest[_PART_BYTES:]
+        self._rest = rest or memoryview(b"")
+        return (_MORE if rest else _LAST) + part
+
+    def _next_message(self) -> bytes | None:
         if self._large_answers and (frame := self._large_answer()):
             return frame
         while self._ready:

@@ -5,9 +5,10 @@ from typing import Any
 from aiohttp import hdrs, web
 
 from ... import console
+from ...core.model.aside import aside
 from ...core.model.faults import UnknownService
 from ...core.model.generic import Get
-from ...core.model.plain import plain
+from ...core.model.sizes import is_large
 from .exchange import Exchange, entity_tags, respond
 
 
@@ -24,11 +25,17 @@ def respond_with(page: bytes, status: int = 200) -> web.Response:
     return response
 
 
+async def of_state(name: str | None, state: Any, contract: str = "") -> web.Response:
+    if is_large(state):
+        return respond_with(await aside(lambda: console.page(name, state, contract=contract)))
+    return respond_with(console.page(name, state, contract=contract))
+
+
 async def overview(exchange: Exchange) -> web.StreamResponse:
     state: Any = {"services": {}}
     if exchange.caller.may("directory", "GET", "Get"):
-        state = plain(await exchange.node.request("directory", Get(), exchange.call()))
-    return respond_with(console.page(None, state))
+        state = await exchange.node.request("directory", Get(), exchange.call())
+    return await of_state(None, state)
 
 
 async def asset(request: web.BaseRequest) -> web.StreamResponse:

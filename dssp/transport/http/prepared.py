@@ -8,6 +8,7 @@ from functools import lru_cache
 from aiohttp import HttpVersion11, web
 from aiohttp.abc import AbstractStreamWriter
 
+from ..progress import PIECE_BYTES, paced
 from ..stamps import STAMP
 from .exchange import Exchange
 
@@ -57,10 +58,13 @@ def respond_ok(exchange: Exchange, head: Head, body: bytes) -> web.StreamRespons
     request = exchange.request
     ordinary = (
         request.version == HttpVersion11
+        and len(body) <= PIECE_BYTES
         and request.keep_alive
         and request.method != "HEAD"
         and request.content.is_eof()
         and exchange.origin is None
         and STAMP not in request.headers
     )
-    return _Prepared(head, body) if ordinary else web.Response(body=body, headers=head.headers)
+    return (
+        _Prepared(head, body) if ordinary else web.Response(body=paced(body), headers=head.headers)
+    )

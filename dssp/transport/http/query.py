@@ -6,9 +6,10 @@ from typing import Any
 from multidict import MultiMapping
 
 from ...codec import json
+from ...core.model.arrays import Array
 from ...core.model.faults import Fault, suggest
 from ...core.model.scalars import Boolean, Bytes, Choice, Shape, Text, Timestamp
-from ...core.model.shapes import Items, Record, required
+from ...core.model.shapes import Fixed, Items, Record, required
 from .problems import BadParameter
 
 #: Scripts add this to get past a cache.
@@ -33,8 +34,12 @@ def load_query(query: MultiMapping[str], record: Record, ignored: Collection[str
 
 
 def _field(name: str, texts: list[str], shape: Shape) -> Any:
-    if isinstance(shape, Items) and not texts[0].startswith("["):
-        return [_value(item, shape.item) for text in texts for item in text.split(",") if item]
+    if isinstance(shape, Items | Array | Fixed) and not texts[0].startswith("["):
+        items = [item for text in texts for item in text.split(",")]
+        if isinstance(shape, Fixed):
+            return [_value(item, shape.child(str(n)) or shape) for n, item in enumerate(items)]
+        inner = shape.item if isinstance(shape, Items) else shape.cell
+        return [_value(item, inner) for item in items if item]
     if len(texts) > 1:
         raise BadParameter(name, "it is given more than once")
     return _value(texts[0], shape)

@@ -13,6 +13,7 @@ from ...codec import json
 from ...codec.soap.faults import content_type as soap_type
 from ...core.model.faults import Fault, Forbidden, InsufficientResources, Unauthorized
 from ...core.node.node import Node
+from ..progress import paced
 from ..soap.server import SoapServer
 from ..stamps import CLOCK, STAMP, clock_header
 from . import events, messages, negotiation, pages, problems, reports, states, websocket
@@ -183,7 +184,7 @@ def _soap_response(status: int, body: bytes, fault: Fault | None) -> web.Respons
         return web.Response(status=status)
     headers = {} if fault is None else problems.advice(fault)
     headers[hdrs.CONTENT_TYPE] = soap_type(body)
-    return web.Response(status=status, body=body, headers=headers)
+    return web.Response(status=status, body=paced(body), headers=headers)
 
 
 async def _preflight() -> web.StreamResponse:

@@ -3,20 +3,22 @@
 import contextlib
 import time
 from collections.abc import Mapping
+from functools import partial
 from itertools import islice
 from typing import Annotated, Any, Literal
 
 from aiohttp import hdrs, web
 
-from ... import console
-from ...codec import json, xml
+from ...codec import binary, json, xml
 from ...core.events.feed import Feed
 from ...core.host.host import Host
+from ...core.model.aside import aside, shared_aside
 from ...core.model.call import Call
 from ...core.model.derive import record_of
 from ...core.model.faults import InvalidValue, Unreachable
+from ...core.model.frozen import is_array
 from ...core.model.generic import Get, Select
-from ...core.model.plain import plain
+from ...core.model.sizes import is_large
 from ...core.model.state import Field, State
 from ...core.service.endpoint import Endpoint
 from . import negotiation, pages
@@ -51,12 +53,13 @@ class Reading(State):
 
 _WHOLE = Reading()
 _DEFAULT_WAIT = 30.0
+_CONTENT_TYPES = {"json": JSON, "xml": XML, "frames": binary.MEDIA_TYPE}
 
 
 async def read(exchange: Exchange) -> web.StreamResponse:
     started, request = time.perf_counter(), exchange.request
     reading = _reading(request) if request.rel_url.raw_query_string else _WHOLE
-    form = _format(reading, request.headers.get(hdrs.ACCEPT, ""))
+    form = _format(reading, exchange)
     service = exchange.readable()
     if reading.wait is not None or reading.after is not None:
         if unchanged := await _wait(exchange, reading, form):
@@ -75,7 +78,7 @@ async def read(exchange: Exchange) -> web.StreamResponse:
         response.headers.update(validators)
         return response
     else:
-        head, body = feed.cache.get(("http", form)) or _represent(service, form)
+        head, body = feed.cache.get(("http", form)) or await _represent(service, form)
         response = respond_ok(
             exchange, head, exchange.relocated(body) if exchange.relocates else body
         )
@@ -95,12 +98,16 @@ def _reading(request: web.BaseRequest) -> Reading:
     return reading
 
 
-def _format(reading: Reading, accept: str) -> str:
+def _format(reading: Reading, exchange: Exchange) -> str:
+    if reading.format is None and exchange.takes_frames:
+        return "frames"
     if reading.selects or reading.depth:
         if reading.format not in (None, "json"):
             raise BadParameter("format", "a part of a state comes only as JSON")
         return "json"
-    if form := reading.format or negotiation.preferred(accept):
+    if form := reading.format or negotiation.preferred(
+        exchange.request.headers.get(hdrs.ACCEPT, "")
+    ):
         return form
     raise NotAcceptable("a state comes as application/json, application/xml or text/html")
 
@@ -123,13 +130,19 @@ def _validators(feed: Feed, form: str) -> dict[str, str]:
     }
 
 
-def _represent(host: Host, form: str) -> tuple[Head, bytes]:
+async def _represent(host: Host, form: str) -> tuple[Head, bytes]:
     """The body and headers of this revision, made once for all who ask."""
-    feed = host.feed
-    body = json.encode_state(feed) if form == "json" else xml.state_document(host.type, feed.state)
-    headers = headers_for(JSON if form == "json" else XML)
+    feed, kind = host.feed, host.type
+    cache, state = feed.cache, feed.state
+    headers = headers_for(_CONTENT_TYPES[form])
     headers.update(_validators(feed, form))
-    representation = feed.cache["http", form] = Head(headers), body
+    if form == "json":
+        body = await json.encoded_state(feed)
+    else:
+        write = binary.encode if form == "frames" else partial(xml.state_document, kind)
+        large = is_large(state, binary=form == "frames")
+        body = await shared_aside(cache, ("body", form), write, state) if large else write(state)
+    representation = cache["http", form] = Head(headers), body
     return representation
 
 
@@ -163,19 +176,21 @@ async def _render(
 ) -> web.Response:
     """What is not worth caching: a part, a page, or the state of another node's service."""
     if reading.selects:
-        return await _select(exchange, reading)
+        return await _select(exchange, reading, form)
     state = await exchange.node.request(exchange.name, Get(), Call(exchange.caller))
-    if form == "json":
-        return _respond_json(exchange, _cut(state, reading.depth))
+    if form in ("json", "frames"):
+        return await _respond(exchange, state, reading.depth, form)
     if form == "html":
         contract = service.type.contract if service.type else ""
-        return pages.respond_with(console.page(exchange.name, plain(state), contract=contract))
+        return await pages.of_state(exchange.name, state, contract)
     if service.type is None:
         raise NotAcceptable(f"only {service.url} can give this state as XML")
+    if is_large(state):
+        return respond(await aside(xml.state_document, service.type, state), XML)
     return respond(xml.state_document(service.type, state), XML)
 
 
-async def _select(exchange: Exchange, reading: Reading) -> web.Response:
+async def _select(exchange: Exchange, reading: Reading, form: str) -> web.Response:
     query = Select(path=reading.path, xpath=reading.xpath)
     try:
         matches = await exchange.node.request(exchange.name, query, Call(exchange.caller))
@@ -185,10 +200,10 @@ async def _select(exchange: Exchange, reading: Reading) -> web.Response:
     if reading.pages and reading.xpath is not None:
         total, matches = len(matches), _page(matches, reading)
     elif reading.pages and matches:
-        if not isinstance(matches[0], Mapping | list | tuple):
+        if not (isinstance(matches[0], Mapping | list | tuple) or is_array(matches[0])):
             raise BadParameter("path", "this is not a collection, so it has no pages")
         total, matches = len(matches[0]), [_page(matches[0], reading)]
-    response = _respond_json(exchange, [_cut(match, reading.depth) for match in matches])
+    response = await _respond(exchange, matches, reading.depth and reading.depth + 1, form)
     if total is not None:
         response.headers["DSSP-Total"] = str(total)
         if reading.limit and (following := reading.offset + reading.limit) < total:
@@ -197,9 +212,10 @@ async def _select(exchange: Exchange, reading: Reading) -> web.Response:
     return response
 
 
-def _respond_json(exchange: Exchange, value: Any) -> web.Response:
-    data = json.encode(value)
-    return respond(exchange.relocated(data) if exchange.relocates else data)
+async def _respond(exchange: Exchange, value: Any, depth: int | None, form: str) -> web.Response:
+    if depth is not None:
+        value = await aside(_cut, value, depth) if is_large(value) else _cut(value, depth)
+    return await exchange.reply(value, as_json=form == "json")
 
 
 def _page(collection: Any, reading: Reading) -> Any:
@@ -218,6 +234,6 @@ def _cut(value: Any, depth: int | None) -> Any:
         value = {name: getattr(value, name) for name in value.__struct_fields__}
     if isinstance(value, Mapping):
         return {key: _cut(item, depth - 1) for key, item in value.items()} if depth else {}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) or (is_array(value) and depth < value.ndim):
         return [_cut(item, depth - 1) for item in value] if depth else []
     return value

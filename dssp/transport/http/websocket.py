@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import anyio
 from aiohttp import WSCloseCode, WSMsgType, web
 
-from ...access import Caller
 from ...access.rights import is_emergency_stop
 from ...codec import json
 from ...core.model.arrays import Array
@@ -21,10 +20,11 @@ from ...core.model.generic import Named
 from ...core.model.messages import Stop
 from ...core.model.shapes import holds
 from ...core.model.state import Field, State, replace
-from ...core.node.node import Node
 from ...core.service.endpoint import known_operation
 from ..encoded import BINARY_FORMS, JSON_FORMS, EncodedEvents, Form
+from ..progress import STEP_BYTES
 from ..stamps import received
+from .connections import Connection
 from .events import EventOptions, watch_options
 from .exchange import Exchange
 from .lease import SocketLease
@@ -101,7 +101,7 @@ async def serve(exchange: Exchange) -> web.StreamResponse:
     )
     if not socket.can_prepare(exchange.request):
         raise InvalidValue("this URL takes a WebSocket handshake")
-    session = _Session(exchange.node, exchange.caller, socket)
+    session = _Session(exchange, socket)
     try:
         with exchange.streaming():
             await socket.prepare(exchange.request)
@@ -111,15 +111,25 @@ async def serve(exchange: Exchange) -> web.StreamResponse:
     return socket
 
 
+async def _note_reading(connection: Connection) -> None:
+    """A client that is taking in a large message is alive, though the ping has yet to reach it."""
+    while connection.on_heard is not None:
+        before = connection.delivered()
+        await asyncio.sleep(_HEARTBEAT / 4)
+        if connection.delivered() - before >= STEP_BYTES:
+            connection.on_heard()
+
+
 class _Session:
     """One socket. Each call has a plain asyncio task, as it runs a service's own handler."""
 
-    def __init__(self, node: Node, caller: Caller, socket: web.WebSocketResponse) -> None:
-        self._node = node
-        self._caller = caller
+    def __init__(self, exchange: Exchange, socket: web.WebSocketResponse) -> None:
+        self._node = exchange.node
+        self._caller = exchange.caller
+        self._connection = exchange.connection
         self._socket = socket
         self._id = secrets.token_hex(8)
-        self._outbox = Outbox(node, socket)
+        self._outbox = Outbox(exchange.node, socket, in_parts="parts" in exchange.request.query)
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._pending_bytes = 0
         self._last_write: dict[str, asyncio.Task[None]] = {}  # by service
@@ -129,6 +139,7 @@ class _Session:
         try:
             async with anyio.create_task_group() as group:
                 group.start_soon(self._outbox.run)
+                group.start_soon(_note_reading, self._connection)
                 await self._read()
                 group.cancel_scope.cancel()
         except* ConnectionError:
@@ -149,15 +160,15 @@ class _Session:
             if message.type in (WSMsgType.TEXT, WSMsgType.BINARY):
                 for lease in self._leases.values():
                     lease.hear()
-                self._receive(message.data)
+                await self._receive(message.data)  # which keeps the order, even of a large one
                 await self._outbox.room()
                 await asyncio.sleep(0)  # frames that are already buffered would starve the node
 
-    def _receive(self, data: str | bytes) -> None:
+    async def _receive(self, data: str | bytes) -> None:
         id = None
         try:
             # A body sits one level down, and gets the same depth as it does over HTTP.
-            fields = json.decode(data, self._node.limits.depth + 1)
+            fields = await json.decoded(data, self._node.limits.depth + 1)
             if not isinstance(fields, dict):
                 raise InvalidValue('a frame is an object with "id" and "op"')
             id = fields["id"] if type(fields.get("id")) is int else None

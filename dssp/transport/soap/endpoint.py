@@ -5,7 +5,7 @@ import contextlib
 import logging
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeVar
 from urllib.parse import unquote, urlsplit
 
 import anyio
@@ -20,6 +20,7 @@ from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
 from ...core.events.catch_up import CatchUp
 from ...core.model import generic
+from ...core.model.aside import aside
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.clock import instant
 from ...core.model.faults import (
@@ -31,22 +32,42 @@ from ...core.model.faults import (
     Unreachable,
 )
 from ...core.model.generic import Named, Request, WatchOptions
-from ...core.model.plain import plain
+from ...core.model.plain import plain, sendable
 from ...core.model.shapes import JSON
+from ...core.model.sizes import is_large
 from ...core.node.node import Node
-from ...core.service.contract import ServiceType, operation_of, service_type
+from ...core.service.contract import Operation, ServiceType, operation_of, service_type
 from ...core.service.endpoint import known_operation
 from ...core.service.service import Service
 from ..endpoint import Follower, UrlEndpoint
 from ..outbound import Outbound, checked_url
-from ..replies import REPLY_DEPTH, load_reply, name_and_body
+from ..progress import Patience
+from ..replies import LARGE_XML_BYTES, REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
 from ..subscriptions.messages import Collect, Collected
+
+T = TypeVar("T")
 
 _log = logging.getLogger("dssp")
 _START_WAIT = 3.0
 _POLL_SECONDS = 5.0
 _XML_OVERHEAD = 8  # about how much larger a state can be as XML than as JSON
+
+
+async def _do(large: bool, work: Callable[..., T], *arguments: Any) -> T:
+    return await aside(work, *arguments) if large else work(*arguments)
+
+
+def _write(message: Request, operation: Operation | None, form: Form | None) -> tuple[str, str]:
+    """The action and the body of a request."""
+    if not isinstance(message, Named) and operation is not None:
+        message = operation.validate(message)
+    if form is not None:
+        return form.operation.verb.request_action, form.write_request(message)
+    name, fields = name_and_body(message, operation)
+    # Checked here, since what XML cannot carry would never arrive to be refused.
+    asked = AnyCall(message=JSON.load(name), body=JSON.load(plain(sendable(fields))))
+    return CALL_ACTION, ANY_CALL.write(asked)
 
 
 class SoapEndpoint(UrlEndpoint):
@@ -91,11 +112,12 @@ class SoapEndpoint(UrlEndpoint):
                 self.reachable = False
                 raise Unreachable(f"{self.url} did not answer within {timeout:g} s") from None
             timeout = round(max(timeout - (self._node.loop.time() - started), 0.001), 3)
+        extends = call.timeout is None
         call, operation = replace(call, timeout=timeout), known_operation(self.type, message)
         name = message.name if isinstance(message, Named) else type(message).__name__
         if not is_stop(self.name, name, operation):
             call.timeout = await self._clock.prepare(call, self._look_up)
-        return await self.send(message, call)
+        return await self.send(message, call, extends=extends)
 
     async def _look_up(self, timeout: float) -> None:
         await self.send(generic.Lookup(), Call(timeout=timeout))
@@ -109,29 +131,30 @@ class SoapEndpoint(UrlEndpoint):
             raise InvalidValue(f"{self.url} is a {info.contract}, not a {self.type.contract}")
         self._contract_checked = True
 
-    async def send(self, message: Request, call: Call, url: str | None = None) -> Any:
-        """One exchange with this service or, given `url`, with its subscription manager."""
+    async def send(
+        self, message: Request, call: Call, url: str | None = None, *, extends: bool = False
+    ) -> Any:
+        """One exchange with this service or, given `url`, with its subscription manager.
+
+        With `extends`, the timeout counts from the last progress.
+        """
         operation = known_operation(self.type, message)
-        if not isinstance(message, Named) and operation is not None:
-            message = operation.validate(message)
         form = None if isinstance(message, Named) else self._form(type(message))
         safe = operation is not None and operation.verb.safe
-        if form is not None:
-            action, body = form.operation.verb.request_action, form.write_request(message)
-        else:
-            name, fields = name_and_body(message, operation)
-            # Checked here, since what XML cannot carry would never arrive to be refused.
-            asked = AnyCall(message=JSON.load(name), body=JSON.load(plain(fields)))
-            action, body = CALL_ACTION, ANY_CALL.write(asked)
-        element = await self._exchange(url or self.url, action, body, call, safe)
+        action, body = await _do(is_large(message), _write, message, operation, form)
+        seconds = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
+        patience = Patience(seconds, extends=extends or call.timeout is None)
+        element, large = await self._exchange(url or self.url, action, body, call, patience, safe)
         try:
-            if form is not None:
-                return form.read_response(element)
-            result = read_reply(element, ANY_REPLY.shape).get("result")
-            return load_reply(self.type, operation, result)
+            return await _do(large, self._read, element, operation, form)
         except Fault as fault:
             problem = f"the reply from {self.url} does not fit its type: {fault}"
             raise ServiceFailed(problem, maybe_applied=not safe) from None
+
+    def _read(self, element: Element, operation: Operation | None, form: Form | None) -> Any:
+        if form is not None:
+            return form.read_response(element)
+        return load_reply(self.type, operation, read_reply(element, ANY_REPLY.shape).get("result"))
 
     def _form(self, cls: type[Any]) -> Form | None:
         """None where this process does not know the XML that the other side expects."""
@@ -146,16 +169,18 @@ class SoapEndpoint(UrlEndpoint):
             self._forms[cls] = form_of(operation, kind or service_type(Service))
         return self._forms[cls]
 
-    async def _exchange(self, url: str, action: str, body: str, call: Call, safe: bool) -> Element:
-        timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
+    async def _exchange(
+        self, url: str, action: str, body: str, call: Call, patience: Patience, safe: bool
+    ) -> tuple[Element, bool]:
+        """The element in the reply's body, and whether it is large."""
         headers = {"Content-Type": envelope.media_type(action), **self._clock.headers(call.stamp)}
         if token := self._access.token_for(self.url) if self._access else None:
             headers["Authorization"] = f"Bearer {token}"
-        data = envelope.write(action, body, self._blocks(url, call, timeout))
+        data = envelope.write(action, body, self._blocks(url, call, patience.seconds))
         most = _XML_OVERHEAD * self._node.limits.state_bytes
         asked = instant()
         try:
-            status, reply, told = await self._outbound.post(url, data, headers, timeout, most)
+            status, reply, told = await self._outbound.post(url, data, headers, patience, most)
         except Unreachable as fault:
             self.reachable = False
             fault.maybe_applied &= not safe
@@ -164,9 +189,9 @@ class SoapEndpoint(UrlEndpoint):
             self._clock.observe(status, told, asked)
         if len(reply) > most:
             raise TooLarge(f"the reply from {url} is over {most} bytes", maybe_applied=not safe)
-        response = envelope.Envelope()
+        response, large = envelope.Envelope(), len(reply) > LARGE_XML_BYTES
         try:
-            element = response.read(reply, REPLY_DEPTH)
+            element = await _do(large, response.read, reply, REPLY_DEPTH)
         except Fault as fault:
             self.reachable = False
             why = "redirects are not followed" if 300 <= status < 400 else fault
@@ -176,7 +201,7 @@ class SoapEndpoint(UrlEndpoint):
         self.reachable = not (url == self.url and isinstance(refusal, UnknownService))
         if refusal is not None:
             raise refusal
-        return element
+        return element, large
 
     def _blocks(self, url: str, call: Call, timeout: float) -> str:
         if call.deadline is not None:
@@ -214,6 +239,8 @@ class _Follower(Follower):
         self._service = service
         self._manager: str | None = None  # kept through an outage, so that polling can go on
         self._cursor = 0
+        self._taking = asyncio.Lock()
+        self._content: Literal["mirror", "request"] = "mirror"
         # The publisher merges what waits between polls, unless a filter here must see each change.
         self._latest = options.latest and not (options.messages or options.kinds or options.xpath)
         if options.latest:
@@ -233,14 +260,17 @@ class _Follower(Follower):
     async def _subscribe(self) -> str:
         await self._service.check_contract()
         request = generic.Subscribe(
-            xpath=self._xpath, since=self._since, latest=self._latest or None
+            xpath=self._xpath, since=self._since, latest=self._latest or None, content=self._content
         )
         try:
             reply = await self._service.send(request, Call())
         except Fault as fault:
-            if not (self._latest and "<Latest>" in str(fault)):
+            if self._latest and "<Latest>" in str(fault):
+                self._latest = False  # an older node, so the merging is all done here
+            elif self._content == "mirror" and fault.path == "/content":
+                self._content = "request"  # an older node, which sends every body
+            else:
                 raise
-            self._latest = False  # an older node, so the merging is all done here
             return await self._subscribe()
         self._cursor = 0
         # Only the path is taken, so that this node's token goes nowhere but to the partner's node.
@@ -249,10 +279,9 @@ class _Follower(Follower):
 
     async def _collect(self, manager: str) -> bool:
         """One long poll. Returns whether this subscription is good for another."""
-        request = Collect(after=self._cursor, wait=_POLL_SECONDS)
-        reply = await self._service.send(request, Call(timeout=2 * _POLL_SECONDS), manager)
+        reply = await self._poll(manager)
         self._connected()
-        if not self._take(reply):
+        if not await self._take(manager, reply):
             return False
         if reply.ended == "dropped":
             self._mirror.close("dropped")
@@ -260,14 +289,32 @@ class _Follower(Follower):
             raise Fault(f"{self._url} ended the subscription: {reply.error}")
         return reply.ended is None
 
-    def _take(self, reply: Collected) -> bool:
+    async def _poll(self, manager: str) -> Collected:
+        seconds = 2 * _POLL_SECONDS
+        while True:
+            request, asked = Collect(after=self._cursor, wait=_POLL_SECONDS), self._clock.now()
+            try:
+                call = Call(timeout=seconds)
+                reply: Collected = await self._service.send(request, call, manager, extends=True)
+                return reply
+            except Unreachable:
+                if self._clock.now() - asked < 0.9 * seconds:
+                    raise
+            # If the publisher answers this, it only needs longer to prepare a very large state.
+            await self._service.send(generic.Lookup(), Call(timeout=_POLL_SECONDS / 5))
+            seconds *= 2
+
+    async def _take(self, manager: str, reply: Collected) -> bool:
         """Apply the events that another poll has not brought. False means a gap."""
         filtered, first = bool(self._xpath or self._latest), reply.cursor - len(reply.events) + 1
-        for cursor, event in enumerate(reply.events, first):
-            if cursor > self._cursor:
-                if not self._receive(event, event["id"], filtered):
+        async with self._taking:
+            for cursor, event in enumerate(reply.events, first):
+                if manager != self._manager:
                     return False
-                self._cursor = cursor
+                if cursor > self._cursor:
+                    if not await self._receive(event, event["id"], filtered):
+                        return False
+                    self._cursor = cursor
         return True
 
     async def _catch_up(self) -> None:
@@ -275,7 +322,7 @@ class _Follower(Follower):
         while (manager := self._manager) is not None:
             request = Collect(after=self._cursor, wait=0)
             reply = await self._service.send(request, Call(), manager)
-            is_over = manager != self._manager or not self._take(reply)
+            is_over = not await self._take(manager, reply)
             if is_over or len(reply.events) < request.limit:
                 return
 

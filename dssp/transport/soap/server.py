@@ -16,6 +16,7 @@ from ...codec.xml.parser import Element
 from ...codec.xml.reader import read
 from ...core.host.host import Host
 from ...core.host.transaction import detach
+from ...core.model.aside import aside, shared_aside
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.faults import (
     ActionNotSupported,
@@ -26,11 +27,12 @@ from ...core.model.faults import (
     ServiceFailed,
 )
 from ...core.model.generic import Get, Named, Subscribe
+from ...core.model.sizes import is_large
 from ...core.model.verbs import NOTIFY
 from ...core.node.node import Node
 from ...core.service.contract import ServiceType
 from ..outbound import Outbound, checked_url
-from ..replies import DIRECTORY, relocate
+from ..replies import DIRECTORY, LARGE_XML_BYTES, relocate
 from ..subscriptions.publisher import Publisher, addressing
 from ..subscriptions.service import SubscriptionManager
 from .endpoint import SoapEndpoint
@@ -58,8 +60,12 @@ class SoapServer:
     ) -> Answer:
         """Even a one-way message is answered only once it is applied, which keeps the order."""
         request, routed = Envelope(), False
+        depth, large = self._node.limits.depth, len(body) > LARGE_XML_BYTES
         try:
-            element = request.read(body, self._node.limits.depth, content_type)
+            if large:
+                element = await aside(request.read, body, depth, content_type)
+            else:
+                element = request.read(body, depth, content_type)
             action = request.action(content_type)
             if request.is_fault or action == NOTIFY:
                 return _ACCEPTED
@@ -69,9 +75,9 @@ class SoapServer:
             if request.headers:
                 call = self._with_headers(call, request.headers)
             if action == CALL_ACTION:
-                reply = await self._any_call(name, element, request, call)
+                reply = await self._any_call(name, element, request, call, large)
             else:
-                reply = await self._operation(name, action, element, request, call, base_url)
+                reply = await self._operation(name, action, element, request, call, base_url, large)
             if request.reply_to is None:
                 return 200, reply, None
             return self._send(request.reply_to, reply)
@@ -130,13 +136,23 @@ class SoapServer:
         )
 
     async def _operation(
-        self, name: str, action: str, element: Element, request: Envelope, call: Call, base_url: str
+        self,
+        name: str,
+        action: str,
+        element: Element,
+        request: Envelope,
+        call: Call,
+        base_url: str,
+        large: bool,
     ) -> bytes:
         node = self._node
         try:
             kind = self._type_of(name)
             form = forms_of(kind).find(action, element)
-            message = form.read_request(element, node.limits.depth)
+            if large:
+                message = await aside(form.read_request, element, node.limits.depth)
+            else:
+                message = form.read_request(element, node.limits.depth)
         except Fault:
             if call.caller is not None and not call.caller.may(name, "GET", "Get"):
                 node.authorize(call.caller, name, "GET", "Get")  # the fault would reveal the type
@@ -149,21 +165,27 @@ class SoapServer:
                 addressing.reset(chosen)
         verb, host = form.operation.verb, node.names.get(name)
         if form.operation.cls is Get and isinstance(host, Host) and host.feed.state is reply:
-            body, blocks = _current_state(host, form)
+            body, blocks = host.feed.cache.get("soap") or await _current_state(host, form)
+        elif reply is not None and is_large(reply):
+            body, blocks = await aside(lambda: form.write_response(_typed(form, reply, host))), ""
         else:
             body, blocks = form.write_response(_typed(form, reply, host)), ""
         if verb.name in _NAMES_SERVICES or name == DIRECTORY:
             body = relocate(body.encode(), node.url, base_url).decode()
         return request.answer(form.response_action, body, request.reply_to, blocks)
 
-    async def _any_call(self, name: str, element: Element, request: Envelope, call: Call) -> bytes:
+    async def _any_call(
+        self, name: str, element: Element, request: Envelope, call: Call, large: bool
+    ) -> bytes:
         if element.tag != f"{{{ANY_CALL.namespace}}}{ANY_CALL.name}":
             raise MessageNotSupported(f"the body of {CALL_ACTION} is x:Call")
-        asked = ANY_CALL.shape.load(read(element, ANY_CALL.shape, self._node.limits.depth))
+        depth = self._node.limits.depth
+        asked = await aside(_read_call, element, depth) if large else _read_call(element, depth)
         if name not in self._node.names:
             self._node.host(name)  # raises, and keeps a name that is a URL from being connected to
         reply = await self._node.request(name, Named(asked.message, asked.body), call)
-        body = ANY_REPLY.write(AnyReply(result=reply))
+        result = AnyReply(result=reply)
+        body = await aside(ANY_REPLY.write, result) if is_large(reply) else ANY_REPLY.write(result)
         return request.answer(f"{CALL_ACTION}response", body, request.reply_to)
 
     def _send(self, to: Destination, message: bytes) -> Answer:
@@ -189,12 +211,21 @@ def _refuse(fault: Fault, request: Envelope, content_type: str) -> Answer:
     return status_of(fault), write_fault(fault, request), fault
 
 
-def _current_state(host: Host, form: Form) -> tuple[str, str]:
+def _read_call(element: Element, depth: int) -> Any:
+    return ANY_CALL.shape.load(read(element, ANY_CALL.shape, depth))
+
+
+async def _current_state(host: Host, form: Form) -> tuple[str, str]:
+    """The body and header blocks of this revision, made once for all who ask."""
     feed = host.feed
-    parts: tuple[str, str] | None = feed.cache.get("soap")
-    if parts is None:
-        blocks = envelope.runtime_blocks({"Revision": feed.revision, "EventId": feed.id})
-        parts = feed.cache["soap"] = form.write_response(feed.state), blocks
+    blocks = envelope.runtime_blocks({"Revision": feed.revision, "EventId": feed.id})
+
+    def write(state: Any) -> tuple[str, str]:
+        return form.write_response(state), blocks
+
+    if is_large(feed.state):
+        return await shared_aside(feed.cache, "soap", write, feed.state)
+    parts = feed.cache["soap"] = write(feed.state)
     return parts
 
 

@@ -14,15 +14,23 @@ from .wire import package
 _POST_SECONDS = 10.0
 _FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
 _GIVE_UP_AFTER = 60.0  # of unbroken failure, outside reliable mode
-_GONE = 410
+_GONE, _TOO_LARGE = 410, 413
+_BATCH_BYTES = 1_000_000  # many servers take no more than 1 MiB
 
 
 class _Gone(Unreachable):
     """The subscriber has said that it wants no more."""
 
 
+class _TooLarge(Unreachable):
+    """The subscriber takes no body of this size."""
+
+
 async def post(outbound: Outbound, to: SubscriptionState, batch: Sequence[Pending]) -> None:
-    status = await outbound.deliver(to.subscriber, *package(batch, to), _POST_SECONDS)
+    data, content_type = package(batch, to)
+    status = await outbound.deliver(to.subscriber, data, content_type, _POST_SECONDS)
+    if status == _TOO_LARGE:
+        raise _TooLarge(f"{to.subscriber} answered HTTP 413: it does not take {len(data)} bytes")
     if not 200 <= status < 300:
         kind = _Gone if status == _GONE else Unreachable
         raise kind(f"{to.subscriber} answered HTTP {status}")
@@ -37,12 +45,16 @@ async def push(
 ) -> str | None:
     """Deliver until the subscription is over, or else return why delivery was given up."""
     request, failing_since, delay = to.request, None, _FIRST_RETRY
-    while batch := await _next_batch(outbox, request, clock):
+    most_bytes = _BATCH_BYTES
+    while batch := await _next_batch(outbox, request, clock, most_bytes):
         try:
             await post(outbound, to, list(batch.values()))
         except _Gone:
             return "unsubscribed"
         except Unreachable as fault:
+            if isinstance(fault, _TooLarge) and len(batch) > 1:
+                most_bytes = sum(len(pending.body) for pending in batch.values()) // 2
+                continue
             report(str(fault))
         else:
             outbox.acknowledge(max(batch))
@@ -54,10 +66,9 @@ async def push(
         else:
             failing_since = failing_since or clock.time()
             deadline = failing_since + _GIVE_UP_AFTER
-            outbox.acknowledge(outbox.taken)
+            outbox.resync()
             if outbox.subscription.ended is not None:
                 return None
-            outbox.subscription.resync()  # the whole state replaces what was lost
         if clock.time() >= deadline:
             return "unreachable"
         await clock.sleep(min(delay, deadline - clock.time() + 0.001))
@@ -65,10 +76,12 @@ async def push(
     return None
 
 
-async def _next_batch(outbox: Outbox, request: Subscribe, clock: Clock) -> dict[int, Pending]:
+async def _next_batch(
+    outbox: Outbox, request: Subscribe, clock: Clock, most_bytes: int
+) -> dict[int, Pending]:
     await outbox.gather(1, request.batch)
     if request.batch_wait and 0 < len(outbox) < request.batch:
         with contextlib.suppress(TimeoutError):
             async with clock.timeout(request.batch_wait):
                 await outbox.gather(request.batch, request.batch)
-    return outbox.first(request.batch)
+    return outbox.first(request.batch, most_bytes)

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
 from datetime import datetime
-from typing import cast
+from typing import Any, cast
 
 from ...codec import json
 from ...codec.soap.notifications import SubscriptionEnded
+from ...core.model.aside import aside
 from ...core.model.faults import Fault, InvalidValue, Refused
 from ...core.node.node import NodeService
 from ...core.service.service import on
@@ -19,6 +21,10 @@ from .wire import render_notice
 _IDLE_SECONDS = 300.0
 _SHORTEST_SLEEP = 1.0
 _EVENT_DEPTH = 110
+
+
+def _decode(texts: Sequence[str]) -> tuple[Any, ...]:
+    return tuple(json.decode(text, _EVENT_DEPTH) for text in texts)
 
 
 class SubscriptionManager(NodeService[SubscriptionState]):
@@ -40,7 +46,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
         self._expire_at(self.state.expiration)
 
     async def run(self) -> None:
-        subscription, request = self._outbox.subscription, self._request
+        request = self._request
         if request.retry_for:
             self.spawn(self._fill_backlog())
         if request.subscriber:
@@ -48,7 +54,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
             gave_up = await push(self._outbox, self.state, outbound, self.clock, self._report)
         else:
             gave_up = await self._until_abandoned()
-        subscription.close()
+        self._outbox.close()
         if gave_up == "unreachable":
             self.log.warning(
                 "gave up on a subscriber of %s: %s", self._source.name, self.state.error
@@ -61,7 +67,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
     async def on_stop(self) -> None:
         if hasattr(self, "_outbox"):
             reason = "shutdown" if self._node.safety.closing else "unsubscribed"
-            self._outbox.subscription.close(reason)
+            self._outbox.close(reason)
             self._source.on_closing.remove(self._flush)
             await self._announce_end(self._end_reason())
             self._quiet.set()
@@ -93,14 +99,15 @@ class SubscriptionManager(NodeService[SubscriptionState]):
             self._collecting -= 1
             self._collected_at = self.clock.now()
         batch = outbox.first(request.limit)
-        over = outbox.subscription.finished and len(batch) == len(outbox)
+        over = outbox.finished and len(batch) == len(outbox)
         self._last_cursor = cursor = max(batch, default=after)
         if self._host.revisions.stored:
             await self._node.env.commits.settled()  # or a crash could give the cursor out again
-        fault = outbox.subscription.fault
+        fault, texts = outbox.subscription.fault, [pending.body for pending in batch.values()]
+        large = sum(map(len, texts)) > json.LARGE_BYTES
         return Collected(
             cursor=cursor,
-            events=tuple(json.decode(pending.body, _EVENT_DEPTH) for pending in batch.values()),
+            events=await aside(_decode, texts) if large else _decode(texts),
             ended=self._end_reason() if over else None,
             error=str(fault) if over and fault else None,
         )
@@ -143,7 +150,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
     async def _flush(self) -> None:
         """The publisher is stopping, and its DROP response must be its last message (DSSP 3.2)."""
         if self._request.retry_for:
-            self._outbox.fill(self._node.limits.queue_length)
+            await self._outbox.fill_fully(self._node.limits.queue_length)
         if not self._request.subscriber:
             return
         try:
@@ -152,7 +159,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
         finally:
             if not (self._request.retry_for or self._quiet.is_set()):
                 self._end_announced = True
-                self._outbox.subscription.close()
+                self._outbox.close()
                 self._publisher.retire(self.name)
 
     def _end_reason(self) -> str:

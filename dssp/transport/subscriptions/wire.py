@@ -5,31 +5,46 @@ from typing import Any
 
 from ...codec import json
 from ...codec.soap import envelope, notifications
-from ...core.events.event import Event
+from ...core.events.event import Content, Event
 from ...core.host.host import Host
 from ...core.model.generic import Subscribe
 from ...core.model.messages import Notice
+from ...core.model.state import replace
 from ...core.model.verbs import NOTIFY
+from ..encoded import Form
 from .messages import Pending, SubscriptionState
 
 
-def render(event: Event[Any], publisher: Host, request: Subscribe) -> Pending:
-    now = publisher.env.clock.time()
+def form_for(publisher: Host, request: Subscribe) -> Form[notifications.Parts]:
+    content: Content = "request" if request.content == "state" else request.content
+
+    def soap(event: Event[Any], large: bool) -> notifications.Parts:
+        wanted = "patch" if request.content == "mirror" else request.content
+        return notifications.parts_of(event, publisher.type, publisher.url, wanted)
+
+    def with_id(event: Event[Any], large: bool) -> notifications.Parts:
+        document = {"id": event.id, **event.document(content)}
+        return notifications.Parts(
+            "", (json.encode_large if large else json.encode)(document).decode()
+        )
+
     if request.subscriber and request.format == "soap":
-        parts = notifications.parts_of(event, publisher.type, publisher.url, request.content)
-        return Pending(time=now, headers=parts.headers, body=parts.body)
-    text: str | None = event.cache.get("json with id")
-    if text is None:
-        text = f'{{"id":{json.encode(event.id).decode()},{json.encode_event(event)[1:].decode()}'
-        event.cache["json with id"] = text
-    return Pending(time=now, body=text)
+        key = "soap notification", request.content
+        return Form(key, soap, content, has_state=request.content == "state")
+    return Form(("json with id", content), with_id, content)
+
+
+def as_pending(parts: notifications.Parts, publisher: Host) -> Pending:
+    return Pending(time=publisher.env.clock.time(), headers=parts.headers, body=parts.body)
 
 
 def render_notice(notice: Notice, verb: str, publisher: Host, request: Subscribe) -> Pending:
     """A notice about the subscription itself. It takes no revision of its own."""
     feed, name = publisher.feed, type(notice).__name__
     stamp = feed.name, feed.epoch, feed.revision, feed.clock.time()
-    return render(Event(*stamp, verb, name, notice, (), feed.state), publisher, request)
+    event = Event(*stamp, verb, name, notice, (), feed.state)
+    form = form_for(publisher, replace(request, content="request"))
+    return as_pending(form.encode(event, False), publisher)
 
 
 def package(batch: Sequence[Pending], to: SubscriptionState) -> tuple[bytes, str]:

@@ -20,7 +20,7 @@ import zenoh
 from ...core.model.call import Stamp
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, Unauthorized, Unreachable
-from ..pictures import LinkSpeed
+from ..link_speed import LinkSpeed
 from ..remote_clock import RemoteClock
 from . import frames
 from .frames import Answer, Greeting, Reply, Request, Route, Stamped
