@@ -49,6 +49,10 @@ def _floats_xml(values: list[float]) -> str:
     return "".join(f"<double>{value}</double>" for value in values)
 
 
+def _array_xml(values: list[float]) -> str:
+    return f"<Shape>{len(values)}</Shape><Values>{' '.join(map(str, values))}</Values>"
+
+
 def _mapping_xml(entries: dict[str, float]) -> str:
     return "".join(f"<Entry><Key>{k}</Key><Value>{v}</Value></Entry>" for k, v in entries.items())
 
@@ -63,5 +67,5 @@ CONTENTS = {
     "floats": Content(1_000_000, "floats", _floats, _floats_xml),
     "mapping": Content(200_000, "keys", _mapping, _mapping_xml),
     "string": Content(8_300_000, "characters", _text, str),
-    "array": Content(1_000_000, "floats in an array field", _floats, _floats_xml),
+    "array": Content(1_000_000, "floats in an array field", _floats, _array_xml),
 }
