@@ -270,7 +270,7 @@ async def test_the_socket_takes_over_from_shared_memory(tmp_path, sharing, monke
             Exchange, "_send_one", lambda s, q, a, *r: a.shared or send(s, q, a, *r)
         )
     for ask in "image", "event":
-        async with linked(tmp_path) as (link, main, base):
+        async with linked(tmp_path) as (_, main, base):
             events = typed(main).watch()
             await anext(events)
             if ask == "image":

@@ -24,6 +24,8 @@ class Gap(NamedTuple):
 
 def gaps(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> list[Gap] | None:
     """Where two lists differ, in order. None if that is in more than `most` entries."""
+    if _are_unrelated(old, new, most):
+        return None
     if grown := len(new) - len(old):  # one gap, if all that follows it has just shifted
         if abs(grown) > most:
             return None
@@ -40,8 +42,23 @@ def gaps(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> list[Gap] | N
     return in_place if shifted is None else shifted
 
 
+def _are_unrelated(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> bool:
+    """Whether most of a sample of the new entries were nowhere near, as in a new scan."""
+    if len(new) < 32 * most:
+        return False
+    strangers, step = 0, len(new) // 7
+    for at in range(step, 7 * step, step):
+        try:
+            strangers += new[at] not in old[max(at - most, 0) : at + most + 1]
+        except ValueError:
+            return False
+        if strangers > 3:
+            return True
+    return False
+
+
 def _mostly_differ(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> bool:
-    """Whether a sample shows that far more than `most` entries have changed, as in a new scan."""
+    """Whether a sample shows that far more than `most` entries are not where they were."""
     size = min(len(old), len(new))
     if size < 4 * most:
         return False

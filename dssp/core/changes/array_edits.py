@@ -9,6 +9,7 @@ from ..model.arrays import adopt, frozen
 _CELLS_PER_STEP = 16
 _SMALLEST = 64  # an array with no more cells goes whole
 _MOST_CANDIDATES = 3
+_MOST_SEARCHED = 32 * 1024  # bytes, which take less time than the first few calls to numpy
 
 
 class Cells(NamedTuple):
@@ -36,6 +37,9 @@ def edits_between(old: Any, new: Any) -> Found | None:
         return None
     if min(old.size, new.size) <= _SMALLEST:
         return [] if old.shape == new.shape and old.tobytes() == new.tobytes() else None
+    is_quick = new.ndim == 1 and new.nbytes <= _MOST_SEARCHED
+    if is_quick and _are_unrelated(old.tobytes(), new.tobytes(), new.itemsize):
+        return None
     # As unsigned integers, so that NaN equals NaN.
     a, b = (array.view(f"u{array.itemsize}").reshape(len(array), -1) for array in (old, new))
     found = _after_dropping(old, new, a, b, 0)
@@ -45,6 +49,15 @@ def edits_between(old: Any, new: Any) -> Found | None:
         tries = (_after_dropping(old, new, a, b, dropped) for dropped in _slides(a, b))
         found = next(filter(None, tries), None)
     return found
+
+
+def _are_unrelated(old: bytes, new: bytes, cell: int) -> bool:
+    """Whether a sample of the new cells were nowhere near, as in a new scan."""
+    step, reach = len(new) // (7 * cell) * cell, len(new) // _CELLS_PER_STEP + 2 * cell
+    for at in range(step, 7 * step, step):
+        if old.find(new[at : at + 2 * cell], max(at - reach, 0), at + reach) >= 0:
+            return False
+    return True
 
 
 def _after_dropping(old: Any, new: Any, a: Any, b: Any, dropped: int) -> Found | None:

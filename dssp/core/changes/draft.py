@@ -36,6 +36,16 @@ class Draft(msgspec.Struct, eq=False):
     growth: int = 0
 
     def take(self, ops: Sequence[Op]) -> None:
+        fields = {}
+        for kind, path, value, _ in ops:
+            if len(path) != 1 or kind != "replace":
+                break
+            fields[path[0]] = value
+        else:  # whole fields, the commonest change by far
+            if isinstance(self.state, State):
+                self.state = replaced(self.state, fields, ()) if ops else self.state
+                self.ops += ops
+                return
         state = apply_all(self.state, ops)
         due: dict[Path, Collection] = {}
         for op in ops if _has_keys(self.shape) else ():
@@ -78,21 +88,14 @@ class Draft(msgspec.Struct, eq=False):
 
     def change(self, fields: Mapping[str, Any]) -> None:
         record: Record = self.shape  # type: ignore[assignment]
-        state, members, flat = self.state, record.members, True
+        state, members = self.state, record.members
         ops: list[Op] = []
         for name, value in fields.items():
             shape = (members.get(name) or record.member(name)).shape
             diff(shape, getattr(state, name), value, (name,), ops)
-            flat = flat and not shape.has_parts
-        if not flat:
-            self.take(ops)
+        self.take(ops)
+        if len(ops) > MOST_OPS:
             self.compact(since=len(self.ops) - len(ops), base=state)
-        elif ops:  # the commonest change by far
-            changes = {}
-            for op in ops:
-                changes[op.path[0]] = op.value
-            self.state = replaced(state, changes, ())
-            self.ops += ops
 
     def compact(self, since: int, base: Any) -> None:
         """If the operations from the state `base` on are too many, make them one for each field."""

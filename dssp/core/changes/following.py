@@ -8,7 +8,7 @@ from ..model.faults import InvalidValue
 from ..model.frozen import MISSING, SEQUENCES, is_array
 from ..model.pointer import Path, parse_pointer
 from ..model.scalars import Shape
-from ..model.shapes import Items, Json, required
+from ..model.shapes import Items, Json, Record, required
 from .array_edits import Cells, Rows, rows_of
 from .draft import Draft
 from .edits import Op, list_index, resolve, shape_at
@@ -16,6 +16,9 @@ from .edits import Op, list_index, resolve, shape_at
 
 def follow(draft: Draft, patch: Sequence[Mapping[str, Any]]) -> None:
     """Apply a patch, leaving out fields that our type does not have."""
+    if (ops := _whole_fields(draft, patch)) is not None:
+        draft.take(ops)
+        return
     draft.defer_key_checks()  # for good: the other node has made them
     run = _Run(draft)
     for step in patch:
@@ -25,6 +28,24 @@ def follow(draft: Draft, patch: Sequence[Mapping[str, Any]]) -> None:
         else:
             run.add(step)
     run.end()
+
+
+def _whole_fields(draft: Draft, patch: Sequence[Mapping[str, Any]]) -> list[Op] | None:
+    """The operations of a patch that only replaces fields, each once, as most patches do."""
+    if type(record := draft.shape) is not Record:
+        return None
+    names = [step["path"][1:] for step in patch if step["op"] == "replace"]
+    if len(record.members.keys() & names) != len(patch):
+        return None
+    return [
+        Op(
+            "replace",
+            (name,),
+            record.members[name].shape.load(step["value"], True),
+            getattr(draft.state, name),
+        )
+        for name, step in zip(names, patch, strict=True)
+    ]
 
 
 class _Run:

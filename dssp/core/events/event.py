@@ -178,8 +178,11 @@ def changed_fields(state: Any, ops: Sequence[Op]) -> dict[str, Any]:
 def weight_of(ops: Sequence[Op]) -> int:
     """About how much memory operations keep alive. One's old value is an earlier one's new value,
     so only the larger side counts."""
-    for op in ops:
-        if type(op.value) not in SMALL or type(op.old) not in SMALL:
-            sides = [op.value for op in ops], [op.old for op in ops]
-            return _OP_BYTES * len(ops) + max(map(footprint, sides))
-    return _OP_BYTES * len(ops)
+    if len(ops) > 8:
+        sides = [op.value for op in ops], [op.old for op in ops]
+        return _OP_BYTES * len(ops) + max(map(footprint, sides))
+    total = _OP_BYTES * len(ops)
+    for _, _, value, old in ops:
+        if type(value) not in SMALL or type(old) not in SMALL:
+            total += max(footprint(value), footprint(old))
+    return total

@@ -130,6 +130,7 @@ class Array(Shape):
         self.cell = _cell_shape(dtype, field)
         self.expects = f"an array of {dtype}"
         self._child: Shape | None = None
+        self._takes_any: Any = None  # the dtype whose every value is right, or False
 
     @property
     def description(self) -> str:
@@ -152,7 +153,15 @@ class Array(Shape):
 
     def check(self, value: Any) -> Any:
         """The value as an array of this type, which may still be the caller's own."""
-        if is_array(value) and value.dtype.kind in "biuf":
+        if self._takes_any is None:
+            import numpy as np
+
+            field = self.field
+            is_free = (field.ge, field.gt, field.le) == (None, None, None) and not field.finite
+            self._takes_any = np.dtype(self.dtype) if is_free else False
+        if is_array(value) and value.dtype is self._takes_any:
+            array = value
+        elif is_array(value) and value.dtype.kind in "biuf":
             array = self._cast(value)
         elif isinstance(listed := from_numpy(value), SEQUENCES):
             array = self._from_lists(listed)

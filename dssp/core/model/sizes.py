@@ -11,6 +11,7 @@ from .frozen import MAPPINGS, SEQUENCES, is_array
 
 #: The bytes that one takes beside the pointer to it. Small integers are shared.
 _SCALARS = {float: 24, int: 8, bool: 0, type(None): 0}
+_TEXTS = (str, bytes)
 _SAMPLE = 512
 
 #: Work on a value is counted in steps: one for each number, and this many for each container.
@@ -22,6 +23,8 @@ _LARGE_STEPS = 16_000
 
 def footprint(value: Any) -> int:
     """About how many bytes of memory a value holds. A long collection is judged by a sample."""
+    if (size := _flat_footprint(value)) is not None:
+        return size
     total, scale, level = 0.0, 1.0, [value]
     while level:
         size = 0
@@ -29,13 +32,11 @@ def footprint(value: Any) -> int:
         for each in level:
             if (kind := type(each)) in _SCALARS:
                 size += _SCALARS[kind]
-            elif isinstance(each, str | bytes):
-                size += 50 + len(each)
+            elif (flat := _flat_footprint(each)) is not None:
+                size += flat
             elif isinstance(each, SEQUENCES):
                 size += 56 + 8 * len(each)
-                if kind is tuple and len(each) > 16 and type(each[0]) in (int, float):
-                    size += len(each) * _SCALARS[type(each[0])]  # typed, so all are alike
-                elif len(each) > _SAMPLE and len(level) <= 16:
+                if len(each) > _SAMPLE and len(level) <= 16:
                     sample = list(each[:: len(each) // 64])
                     size += (footprint(sample) - 8 * len(sample)) * len(each) // len(sample)
                 else:
@@ -47,11 +48,21 @@ def footprint(value: Any) -> int:
                 size += 32 + 8 * len(each.__struct_fields__)
                 below += astuple(each)
             else:
-                size += 128 + each.nbytes if is_array(each) else 48
+                size += 48
         total += size * scale
         level = below[:: len(below) // _SAMPLE + 1]
         scale *= len(below) / (len(level) or 1)
     return int(total)
+
+
+def _flat_footprint(value: Any) -> int | None:
+    """That of a value which can be told without looking at its parts."""
+    if type(value) is tuple:  # a long one is typed, so its numbers are all alike
+        is_numbers = len(value) > 16 and type(value[0]) in (int, float)
+        return 56 + len(value) * (8 + _SCALARS[type(value[0])]) if is_numbers else None
+    if isinstance(value, _TEXTS):
+        return 50 + len(value)
+    return 128 + int(value.nbytes) if is_array(value) else None
 
 
 def is_large(value: Any, *, binary: bool = False) -> bool:
@@ -72,7 +83,7 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
                 return True
             parts = each.values()
         else:
-            if isinstance(each, str | bytes):
+            if isinstance(each, _TEXTS):
                 steps += len(each) // (_BYTES_PER_STEP * (8 if binary else 1))
             elif is_array(each):
                 steps += each.nbytes // (8 * _BYTES_PER_STEP) if binary else each.size

@@ -22,7 +22,7 @@ from .exchange import Exchange
 from .frames import POLL_SECONDS, Answer, Following, Request
 from .shared_memory import FEWEST_BYTES
 
-_POLL_BYTES = 256 * 1024
+_POLL_BYTES, _FAST_POLL_BYTES = 256 * 1024, 2**20
 _LINGER_SECONDS = 3 * POLL_SECONDS
 _LINGER_PARTWAY_SECONDS = 60.0  # through a large event, which would have to start again
 
@@ -52,7 +52,10 @@ class _Follower:
 
     def collect(self, exchange: Exchange, *, is_new: bool) -> None:
         self._end_poll()
-        self._poll, self._credit = exchange, _POLL_BYTES
+        self._poll, self._credit = (
+            exchange,
+            max(_POLL_BYTES, min(exchange.piece_bytes, _FAST_POLL_BYTES)),
+        )
         self._timer.cancel()
         self._timer = self._loop.call_later(POLL_SECONDS, self._end_poll)
         if is_new:
