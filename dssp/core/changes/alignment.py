@@ -44,7 +44,7 @@ def gaps(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> list[Gap] | N
 
 def _are_unrelated(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> bool:
     """Whether most of a sample of the new entries were nowhere near, as in a new scan."""
-    if len(new) < 32 * most:
+    if len(new) < 30 * max(most, 1):
         return False
     strangers, step = 0, len(new) // 7
     for at in range(step, 7 * step, step):
