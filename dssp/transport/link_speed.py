@@ -2,6 +2,8 @@
 
 import time
 
+#: The size of a reply that is sent only to time the link.
+PROBE_BYTES = 128 * 1024
 _FEWEST_BYTES = 16 * 1024  # less says more of the link's delay than of its speed
 _SURE_SECONDS = 0.5
 _FRESH_SECONDS = 2.0

@@ -110,7 +110,7 @@ class Patience:
                 self._allow(self.seconds)
             chunks.append(await content.readany())
             size += len(chunks[-1])
-        self.arrival = size - len(chunks[0]), self._loop.time() - began
+            self.arrival = size - len(chunks[0]), self._loop.time() - began
         return b"".join(chunks)
 
     def _watch(self, transport: asyncio.WriteTransport, last: int | None, seconds: float) -> None:

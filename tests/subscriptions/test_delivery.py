@@ -227,3 +227,35 @@ async def test_a_subscriber_that_keeps_failing_is_given_up(bench, listener):
     await bench.advance(61)
     await gone(manager)
     assert not bench._node.host("counter").feed.subscriptions
+
+
+@pytest.mark.parametrize(
+    ("content", "bodies"), [("request", [1, 1, 1]), ("patch", [0, 0, 0]), ("mirror", [0, 1, 0])]
+)
+async def test_content_chooses_which_json_notifications_have_a_body(
+    bench, listener, content, bodies
+):
+    await subscribe(bench._node, subscriber=listener.url, format="json", content=content)
+    await bench["counter"].send(Increment())
+    await bench["counter"].set(step=2)
+    assert ["body" in (await listener.next()).json for _ in bodies] == bodies
+
+
+async def test_a_batch_that_is_refused_as_too_large_comes_again_in_smaller_ones(bench, listener):
+    listener.status = 413
+    listener.open.clear()
+    options = {"subscriber": listener.url, "format": "json", "batch": 4, "batch_wait": 60}
+    await subscribe(bench._node, **options)
+    for _ in range(3):
+        await bench["counter"].send(Increment())
+    assert len((await listener.next()).json) == 4
+    listener.status = 202
+    listener.open.set()
+    events = []
+    while len(events) < 4:
+        events += (batch := (await listener.next()).json)
+        assert len(batch) < 4
+        await bench.advance(60)
+    assert [(event["revision"], event["resync"]) for event in events] == [
+        (n, False) for n in range(4)
+    ]

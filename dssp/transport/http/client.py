@@ -23,7 +23,7 @@ from ...core.model.generic import Request, WatchOptions
 from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import known_operation
 from ..endpoint import Follower, UrlEndpoint
-from ..link_speed import LinkSpeed
+from ..link_speed import PROBE_BYTES, LinkSpeed
 from ..progress import Patience
 from ..replies import REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
@@ -36,6 +36,7 @@ _MISSED_HEARTBEATS = 3
 _BACKLOG = 64
 #: How long a `latest` reader lets events arrive when it cannot know which is the last.
 _MOST_ROUND_TRIPS = 16
+_PROBE_SECONDS = 2.0
 _ACCEPT = f"{binary.MEDIA_TYPE}, {JSON};q=0.9"
 _ACCEPT_EVENTS = f"{binary.MEDIA_TYPE}, {sse.CONTENT_TYPE};q=0.9"
 
@@ -76,6 +77,10 @@ class HttpEndpoint(UrlEndpoint):
             return await self._exchange("", patience, call, operation)
         if not is_stop(self.name, name, operation):
             patience.seconds = await self._clock.prepare(call, self._look_up)
+        if name == "QueryImage" and (speed := self._peer.speed):
+            started = instant()
+            await self._probe(speed, min(patience.seconds / 2, _PROBE_SECONDS))
+            patience.seconds = round(max(patience.seconds - (instant() - started), 0.001), 3)
         suffix, data, kind = f":{quote(name, safe='')}", b"", JSON
         if body is not None:
             data, kind = await write_request(body, frames=self._peer.takes_frames)
@@ -89,6 +94,16 @@ class HttpEndpoint(UrlEndpoint):
 
     async def _look_up(self, timeout: float) -> None:
         await self._exchange(":lookup", Patience(timeout, extends=False))
+
+    async def _probe(self, speed: LinkSpeed, seconds: float) -> None:
+        """Time the link, if nothing large has crossed it lately."""
+        if not speed.is_worth_probing(PROBE_BYTES):
+            return
+        url, patience = URL(f"{self._origin}/:probe"), Patience(seconds, extends=False)
+        with contextlib.suppress(Fault), self._as_faults(seconds, safe=True):
+            async with patience, self._open("GET", url, {}, safe=True) as response:
+                await patience.read(response)
+        speed.observe(*patience.arrival)  # even if only a part has come
 
     async def revision(self) -> int | None:
         """The service's revision, if it runs on the node that answers."""

@@ -1,5 +1,7 @@
 """What a node says about itself and its services: schemas, metrics and health."""
 
+import random
+
 from aiohttp import web
 
 from ... import access
@@ -9,6 +11,7 @@ from ...core.model.derive import record_of
 from ...core.model.faults import ActionNotSupported
 from ...core.model.state import State
 from ...core.node.node import Node
+from ..link_speed import PROBE_BYTES
 from .exchange import Exchange, respond
 from .openapi import describe
 from .problems import BadParameter
@@ -51,6 +54,11 @@ async def metrics(gate: access.Access, exchange: Exchange) -> web.StreamResponse
     exchange.caller.check("metrics", "GET", "Get")
     text = gate.metrics.render(exchange.node)
     return respond(text.encode(), "text/plain; version=0.0.4; charset=utf-8")
+
+
+async def probe(exchange: Exchange) -> web.StreamResponse:
+    """For a client to time the link by. The bytes are random, so no tunnel can compress them."""
+    return respond(random.randbytes(PROBE_BYTES), "application/octet-stream")
 
 
 async def health(node: Node) -> web.StreamResponse:

@@ -49,6 +49,7 @@ class Routes:
         self._node_views: Mapping[str, View] = {
             "/": pages.overview,
             "/:socket": websocket.serve,
+            "/:probe": reports.probe,
             "/metrics": partial(reports.metrics, access),
             "/openapi.json": reports.openapi,
         }
