@@ -9,7 +9,6 @@ from typing import Any
 
 import msgspec
 
-from ..core.events.event import Event
 from ..core.events.feed import Feed
 from ..core.model.aside import aside, shared_aside
 from ..core.model.faults import InvalidValue, TooLarge
@@ -103,25 +102,12 @@ def check_depth(value: Any, max_depth: int) -> None:
     raise _too_deep(max_depth)
 
 
-def encode_state(feed: Feed) -> bytes:
-    """The current state, encoded once per revision."""
-    data: bytes | None = feed.cache.get("json")
-    if data is None:
-        data = feed.cache["json"] = encode(feed.state)
-    return data
-
-
 async def encoded_state(feed: Feed) -> bytes:
-    """`encode_state` for a state of any size. It gives the revision of when it was called."""
+    """The state of when it was called, encoded once per revision."""
     cache, state = feed.cache, feed.state
-    if "json" not in cache and is_large(state):
-        return await shared_aside(cache, "json", encode_large, state)
-    return encode_state(feed)
-
-
-def encode_event(event: Event[Any]) -> bytes:
-    """An event, encoded once however many receive it."""
-    data: bytes | None = event.cache.get("json")
-    if data is None:
-        data = event.cache["json"] = encode(event.document())
+    if "json" not in cache:
+        if is_large(state):
+            return await shared_aside(cache, "json", encode_large, state)
+        cache["json"] = encode(state)
+    data: bytes = cache["json"]
     return data
