@@ -220,6 +220,7 @@ class Database:
         del self._logged[service]  # On a full disk, do not try again at every write.
         if snapshot := self.read(service):
             self.put(service, snapshot)
+            records.discard(snapshot.state)
 
     def forget(self, service: str) -> None:
         """Remove a service. What was kept for it stays."""

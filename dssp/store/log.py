@@ -24,15 +24,15 @@ MISFITS = (
 )
 
 
-def logged(shape: Shape, op: Op) -> tuple[Any, ...]:
+def logged(shape: Shape, op: Op) -> list[Any]:
     value = op.value
     if op.kind == "remove":
-        return op.kind, op.path
+        return [op.kind, op.path]
     if op.kind == "edit":
-        return "cells" if isinstance(value, Cells) else "rows", op.path, *value
+        return ["cells" if isinstance(value, Cells) else "rows", op.path, *value]
     if type(value) not in (int, str, bool):
         value = storable(shape_at(shape, op.path) or shape, value)
-    return op.kind, op.path, value
+    return [op.kind, op.path, value]
 
 
 def replayed(state: Any, operations: Iterable[Sequence[Any]]) -> Any:

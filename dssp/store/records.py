@@ -10,6 +10,8 @@ import msgspec
 from dssp.codec import binary, json, json_pieces
 from dssp.core.model.sizes import is_large
 
+_RUN = 256
+
 
 def encode(value: Any) -> bytes:
     """`value` is as `plain(value, arrays=True)` gives it."""
@@ -30,3 +32,14 @@ def decode(data: bytes) -> Any:
     if is_binary(data):
         return binary.decode(data, own=True)
     return json_pieces.decode(data) if len(data) > json.LARGE_BYTES else msgspec.json.decode(data)
+
+
+def discard(value: Any) -> None:
+    """Empty a value that nobody else holds. Freed all at once, a large one would keep the lock."""
+    while type(value) in (list, dict) and value:
+        if type(value) is dict:
+            run = [value.popitem()[1] for _ in range(min(len(value), _RUN))]
+        else:
+            run, value[-_RUN:] = value[-_RUN:], ()
+        for each in run if is_large(run, binary=True) else ():
+            discard(each)

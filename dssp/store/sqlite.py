@@ -107,16 +107,17 @@ class SqliteStore:
             self._thread.submit(self._tidy, self._database.merge, name)
 
     def _write(self, changes: Sequence[Change]) -> None:
-        if is_large([op.value for change in changes for op in change.ops], binary=True):
-            considerately(self._append, changes)
-        else:
-            self._append(changes)
+        def append() -> list[Any]:
+            operations: dict[str, list[Any]] = {}
+            for service, shape, ops in changes:
+                operations.setdefault(service, []).extend([logged(shape, op) for op in ops])
+            self._database.append({name: records.encode(each) for name, each in operations.items()})
+            return list(operations.values())
 
-    def _append(self, changes: Sequence[Change]) -> None:
-        operations: dict[str, list[Any]] = {}
-        for service, shape, ops in changes:
-            operations.setdefault(service, []).extend([logged(shape, op) for op in ops])
-        self._database.append({name: records.encode(each) for name, each in operations.items()})
+        if is_large([op.value for change in changes for op in change.ops], binary=True):
+            considerately(lambda: records.discard(append()))
+        else:
+            append()
 
     def _tidy(self, work: Callable[[str], None], service: str) -> None:
         try:
