@@ -15,6 +15,7 @@ import click
 from ..codec import json
 from ..core.model.faults import Fault, InvalidValue, Unauthorized, Unreachable
 from ..core.node.node import Node
+from ..core.service.contract import ServiceType
 from ..core.service.partner import Partner
 from ..core.service.spec import check_name
 from . import STOP_SIGNALS, run_async
@@ -66,8 +67,8 @@ class Remote:
             raise click.UsageError(str(fault)) from None
         return self.url + quote(name)
 
-    def service(self, service: str) -> Partner[Any]:
-        return self._node.partner(self.url_of(service))
+    def service(self, service: str, kind: ServiceType | None = None) -> Partner[Any]:
+        return self._node.partner(self.url_of(service), kind)
 
     async def call(self, service: str, message: str, body: Any = None) -> Any:
         return await self.service(service).call(message, body, timeout=self.timeout)

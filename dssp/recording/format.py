@@ -1,12 +1,14 @@
-"""The layout of a recording, version 1. docs/how-to/record.md describes it for other tools."""
+"""The layout of a recording. docs/how-to/record.md describes it for other tools."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..core.model.faults import Fault
 
-VERSION = 1
-METADATA = "dssp"  # the first record after the header: {"format": VERSION}
+# A recording begins as version 1, and says that it is 2 before its first binary channel.
+JSON_VERSION, VERSION = 1, 2
+METADATA = "dssp"  # the first record after the header: {"format": JSON_VERSION}
+BINARY_SUFFIX = ":binary"
 FRAME_SUFFIX = ":QueryFrame"
 MOST_SPEED = 1e6
 

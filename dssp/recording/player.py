@@ -107,7 +107,7 @@ class Replay(Service[ReplayState]):
             if sample.is_frame:
                 service.show_frame(sample.jpeg())
             else:
-                service.show(sample.state())
+                service.show_sample(sample)
         except Fault as fault:
             if sample.service not in self._skipping:
                 self._skipping.add(sample.service)

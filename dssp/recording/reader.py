@@ -10,30 +10,51 @@ from mcap.records import Channel, McapRecord, Message, Metadata, Schema
 from mcap.stream_reader import StreamReader
 from mcap.writer import MCAP0_MAGIC
 
-from ..codec import json
+from ..codec import binary, json
 from ..core.model.faults import Fault
-from .format import FRAME_SUFFIX, METADATA, VERSION, RecordingError, Track
+from .format import (
+    BINARY_SUFFIX,
+    FRAME_SUFFIX,
+    JSON_VERSION,
+    METADATA,
+    VERSION,
+    RecordingError,
+    Track,
+)
 
 
 class Sample(NamedTuple):
-    """A state, or a camera's frame, at `time` seconds into the recording."""
+    """A state, a change of one, or a camera's frame, at `time` seconds into the recording."""
 
     time: float
     service: str
     is_frame: bool
+    is_binary: bool
     data: bytes
 
+    def content(self) -> dict[str, Any]:
+        """`{"state": ...}`, or `{"patch": ...}` for a change since the sample before."""
+        if not self.is_binary:
+            return {"state": _as_object(json.decode(self.data))}
+        content = _as_object(binary.decode(self.data))
+        if not isinstance(content.get("patch"), list):
+            _as_object(content.get("state"))
+        return content
+
     def state(self) -> dict[str, Any]:
-        state = json.decode(self.data)
-        if not isinstance(state, dict):
-            raise RecordingError("a state must be a JSON object")
-        return state
+        return _as_object(self.content().get("state"))
 
     def jpeg(self) -> bytes:
         try:
             return base64.b64decode(self.state()["data"], validate=True)
         except (KeyError, TypeError, ValueError):
             raise RecordingError("a frame must have its data in base64") from None
+
+
+def _as_object(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise RecordingError("a state must be a JSON object")
+    return value
 
 
 class Recording:
@@ -55,7 +76,7 @@ class Recording:
 
     def samples(self) -> Generator[Sample, None, None]:
         schemas: dict[int, Schema] = {}
-        channels: dict[int, tuple[str, bool]] = {}
+        channels: dict[int, tuple[str, bool, bool]] = {}
         start, versioned = None, False
         for record in self._records():
             if isinstance(record, Metadata) and record.name == METADATA:
@@ -72,7 +93,9 @@ class Recording:
             elif isinstance(record, Channel):
                 name = record.topic.removeprefix("/").removesuffix(FRAME_SUFFIX)
                 is_frame = record.topic.endswith(FRAME_SUFFIX)
-                channels[record.id] = name, is_frame
+                is_binary = name.endswith(BINARY_SUFFIX)
+                name = name.removesuffix(BINARY_SUFFIX)
+                channels[record.id] = name, is_frame, is_binary
                 if not is_frame and name not in self.tracks:
                     self.tracks[name] = self._track(name, record, schemas)
 
@@ -86,8 +109,8 @@ class Recording:
         return Track(name, contracts, schema)
 
     def _check_version(self, found: str | None) -> None:
-        if found != str(VERSION):
-            problem = f"has the recording format {found!r}, and this dssp reads {VERSION}"
+        if found not in (str(JSON_VERSION), str(VERSION)):
+            problem = f"has the recording format {found!r}, and this dssp reads up to {VERSION}"
             raise RecordingError(f"{self.path} {problem}. Replay it with a newer dssp")
 
     def _records(self) -> Iterator[McapRecord]:

@@ -4,22 +4,24 @@ It never derives from the original's class, so none of that class's code can run
 """
 
 import functools
-import types
 from collections.abc import Awaitable, Callable, Mapping
-from datetime import datetime
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 from ..contracts import QueryFrame, QueryImage
 from ..contracts._frames import Frames
+from ..core.changes.draft import Draft
+from ..core.changes.following import follow
+from ..core.events.event import changed_fields
 from ..core.model.faults import Refused, UnknownEntry, Unreachable
 from ..core.model.messages import Media
-from ..core.model.state import Field, State
+from ..core.model.state import State
 from ..core.service.contract import Operation, service_type
 from ..core.service.service import Service, on
-from .format import Track
+from .format import RecordingError, Track
+from .reader import Sample
+from .schema_types import state_class
 
 _Handler = Callable[[Any, Any], Awaitable[Any]]
-_SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
 
 
 class ReplayService(Service[Any]):
@@ -27,14 +29,30 @@ class ReplayService(Service[Any]):
     _frame: bytes | None = None
 
     async def on_start(self) -> None:
-        self._shown: Mapping[str, Any] = {}
+        self._shown: Mapping[str, Any] = {}  # the last state, if it came as JSON
+        self._is_current = True  # whether the last sample was shown, so that a patch can follow
         # Not as an initial state, which would lose the readings.
-        self.show(self.first)
+        self.change(**self.first)
 
-    def show(self, state: Mapping[str, Any]) -> None:
-        before = self._shown
-        self.change(**{k: v for k, v in state.items() if k not in before or before[k] != v})
-        self._shown = state
+    def show_sample(self, sample: Sample) -> None:
+        was_current, self._is_current = self._is_current, False
+        content = sample.content()
+        if "patch" not in content:
+            state, before = content["state"], {} if sample.is_binary else self._shown
+            self.change(**{k: v for k, v in state.items() if k not in before or before[k] != v})
+        elif was_current:
+            self._patch(content["patch"])
+        else:
+            return
+        self._shown, self._is_current = {} if sample.is_binary else content["state"], True
+
+    def _patch(self, patch: list[Any]) -> None:
+        draft = Draft(service_type(type(self)).state, self.state)
+        try:
+            follow(draft, patch)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise RecordingError(f"a patch is malformed: {error!r}") from None
+        self.change(**changed_fields(draft.state, draft.ops))
 
     def show_frame(self, jpeg: bytes) -> None:
         self._frame = jpeg
@@ -63,7 +81,7 @@ def replay_class(
     """`original` gives the state's class and the messages; `track` the fields that it lacks."""
     kind = service_type(original) if original else None
     contracts = track.contracts if track else kind.contracts if kind else ()
-    state = _state_class(kind.state.cls if kind else State, track.schema if track else {})
+    state = state_class(kind.state.cls if kind else State, track.schema if track else {})
     operations = [op for op in kind.operations.values() if not op.generic] if kind else []
     # A class implements each contract that an ancestor declares. These ancestors are no services,
     # so that a search for a contract's class never finds them.
@@ -88,41 +106,3 @@ def _handler(operation: Operation) -> _Handler:
 
     answer.__annotations__["request"] = operation.cls
     return on(answer)
-
-
-def _state_class(base: type[State], schema: Mapping[str, Any]) -> type[State]:
-    """`base`, with whatever other fields a recorded JSON Schema has."""
-    fields = {
-        name: _annotation(field)
-        for name, field in schema.get("properties", {}).items()
-        if name not in base.__struct_fields__
-    }
-    if not fields:
-        return base
-    name = schema.get("title", "Recorded") if base is State else base.__name__
-    body = {"__annotations__": fields, "__module__": __name__}
-    return types.new_class(name, (base,), exec_body=lambda namespace: namespace.update(body))
-
-
-def _annotation(schema: Mapping[str, Any]) -> Any:
-    given = schema.get("type", [])
-    names = [given] if isinstance(given, str) else given
-    hint = _type(names[0], schema) if names else Any
-    if "null" in names and hint is not Any:
-        hint = hint | None
-    return Annotated[hint, Field(unit=schema.get("x-unit"), doc=schema.get("description"))]
-
-
-def _type(name: str, schema: Mapping[str, Any]) -> Any:
-    if schema.get("format") == "date-time":
-        return datetime
-    if name == "array":
-        return types.GenericAlias(tuple, (_annotation(schema.get("items", {})), ...))
-    if name == "object" and "properties" in schema:
-        return _state_class(State, schema)
-    if name == "object":
-        entry = schema.get("additionalProperties")
-        return types.GenericAlias(
-            Mapping, (str, _annotation(entry) if isinstance(entry, dict) else Any)
-        )
-    return _SCALARS.get(name, Any)

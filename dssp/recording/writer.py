@@ -11,8 +11,18 @@ from mcap.data_stream import RecordBuilder
 from mcap.records import DataEnd, Footer
 from mcap.writer import MCAP0_MAGIC, Writer
 
-from ..codec import json
-from .format import FRAME_SCHEMA, FRAME_SCHEMA_NAME, FRAME_SUFFIX, METADATA, VERSION, Track
+from ..codec import binary, json
+from ..core.model.plain import plain
+from .format import (
+    BINARY_SUFFIX,
+    FRAME_SCHEMA,
+    FRAME_SCHEMA_NAME,
+    FRAME_SUFFIX,
+    JSON_VERSION,
+    METADATA,
+    VERSION,
+    Track,
+)
 
 _NANO = 1_000_000_000
 
@@ -73,7 +83,8 @@ class RecordingWriter:
         self._stream = _EndedFile(path)
         self._mcap: Any = Writer(cast(IO[bytes], self._stream))  # mcap is only partly typed
         self._mcap.start(library=f"dssp {version('dssp-runtime')}")
-        self._mcap.add_metadata(METADATA, {"format": str(VERSION)})
+        self._mcap.add_metadata(METADATA, {"format": str(JSON_VERSION)})
+        self._version = JSON_VERSION
         self.flush()
         # A step of the wall clock, as when a robot first reaches NTP, must not disturb the replay.
         self._epoch = time.time_ns() - time.monotonic_ns()
@@ -87,17 +98,31 @@ class RecordingWriter:
         """The channel for a camera's pictures."""
         return self._channel(f"/{track.name}{FRAME_SUFFIX}", FRAME_SCHEMA_NAME, FRAME_SCHEMA, {})
 
+    def add_binary(self, track: Track) -> int:
+        """The channel for a service's large states, and their changes."""
+        if self._version != VERSION:
+            self._version = VERSION
+            self._mcap.add_metadata(METADATA, {"format": str(VERSION)})
+        topic = f"/{track.name}{BINARY_SUFFIX}"
+        return int(self._mcap.register_channel(topic, binary.MEDIA_TYPE, 0))
+
     def _channel(self, topic: str, title: str, schema: Any, metadata: dict[str, str]) -> int:
         schema_id = self._mcap.register_schema(title, "jsonschema", json.encode(schema))
         return int(self._mcap.register_channel(topic, "json", schema_id, metadata))
 
     def write(self, channel: int, value: Any, changed_at: float, revision: int) -> None:
+        self._add(channel, json.encode(value), changed_at, revision)
+
+    def write_binary(self, channel: int, value: Any, changed_at: float, revision: int) -> None:
+        self._add(channel, binary.pack(plain(value, arrays=True)).to_bytes(), changed_at, revision)
+
+    def _add(self, channel: int, data: bytes, changed_at: float, revision: int) -> None:
         self._mcap.add_message(
             channel,
             log_time=self._epoch + time.monotonic_ns(),
             publish_time=max(0, round(changed_at * _NANO)),
             sequence=revision % 2**32,
-            data=json.encode(value),
+            data=data,
         )
         self.messages += 1
 

@@ -197,7 +197,7 @@ def test_a_damaged_file_gives_true_samples_or_a_named_error(tmp_path, place, byt
 
 @pytest.mark.parametrize(
     ("version", "cause"),
-    [("2", "newer dssp"), (None, "did not write it"), ("1", "lacks a service's")],
+    [("3", "newer dssp"), (None, "did not write it"), ("1", "lacks a service's")],
 )
 def test_another_mcap_file_is_refused_with_the_cause(tmp_path, version, cause):
     with (tmp_path / "other.mcap").open("wb") as file:
