@@ -18,6 +18,10 @@ def type_of(schema: Schema) -> str | None:
 
 def child_of(schema: Schema, key: str) -> Schema:
     """The schema of a field or an entry; empty if nothing is known about it."""
+    if parts := schema.get("prefixItems"):
+        return dict(parts[int(key)]) if key.isdecimal() and int(key) < len(parts) else {}
+    if types_of(schema)[:1] != ["array"] and "array" in types_of(schema):
+        return schema  # inside an array with any number of axes
     child = (
         schema.get("properties", {}).get(key)
         or schema.get("items")

@@ -5,9 +5,10 @@ from typing import Any
 
 import click
 
+from dssp.core.model.arrays import Array
 from dssp.core.model.plain import plain
 from dssp.core.model.scalars import Shape
-from dssp.core.model.shapes import Entries, Items, Member, Record, required
+from dssp.core.model.shapes import Entries, Fixed, Items, Member, Record, required
 from dssp.core.service import registry
 from dssp.core.service.contract import service_type
 
@@ -76,6 +77,10 @@ def _type_name(shape: Shape) -> str:
         return shape.cls.__name__
     if isinstance(shape, Items | Entries):
         return f"{'list' if isinstance(shape, Items) else 'table'} of {_type_name(shape.item)}"
+    if isinstance(shape, Fixed):
+        return f"[{', '.join(map(_type_name, shape.items))}]"
+    if isinstance(shape, Array):
+        return shape.description
     return shape.expects.removeprefix("a ").removeprefix("an ").partition(" such as")[0]
 
 

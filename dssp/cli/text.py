@@ -3,15 +3,19 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
+from itertools import chain
 from typing import Any
 
 import click
 
+from ..core.changes.edits import json_patch
 from ..core.events.event import Event
 from ..core.model.plain import NON_FINITE, plain
 from .field_types import Schema, child_of, type_of
 
 _WIDTH = 100
+_MOST_NUMBERS = 2000  # more are summed up
+_MOST_CHANGES = 100
 _COLOURS = {"running": "green", "failed": "red", "degraded": "red", "unreachable": "red"}
 
 
@@ -35,7 +39,7 @@ def inline(value: Any) -> str:
     if isinstance(value, float):
         return repr(float(f"{value:.6g}") if abs(value) < 1000 else round(value, 3))
     if isinstance(value, list):
-        return f"[{', '.join(map(inline, value))}]"
+        return _summary(value) or f"[{', '.join(map(inline, value))}]"
     if isinstance(value, dict):
         return f"{{{', '.join(f'{printable(k)}: {inline(v)}' for k, v in value.items())}}}"
     if isinstance(value, str) and value in NON_FINITE:
@@ -43,11 +47,30 @@ def inline(value: Any) -> str:
     return printable(json.dumps(value, ensure_ascii=False))
 
 
+def _summary(value: Any, dtype: str | None = None) -> str | None:
+    """The shape, range and first numbers of a large array, or of lists like one."""
+    if not isinstance(value, list):
+        return None
+    lengths, cells = [len(value)], value
+    while set(map(type, cells)) == {list} and len(set(map(len, cells))) == 1:
+        lengths.append(len(cells[0]))
+        cells = list(chain.from_iterable(cells))
+    if len(cells) <= _MOST_NUMBERS or not set(map(type, cells)) <= {int, float, bool, str}:
+        return None
+    numbers = set(cells) - NON_FINITE.keys()
+    if str in set(map(type, numbers)):
+        return None
+    span = f", from {inline(min(numbers))} to {inline(max(numbers))}" if numbers else ""
+    first = ", ".join(map(inline, cells[:6]))
+    return f"<{' x '.join(map(str, lengths))} {printable(dtype or 'numbers')}{span}: {first}, ...>"
+
+
 def tree(value: Any, schema: Schema | None = None) -> str:
     """A value as indented lines, with the units that its schema gives."""
     if _is_leaf(value):
         return printable(value) if isinstance(value, str) else json.dumps(value)
-    return "\n".join(_lines(value, schema or {}, ""))
+    schema = schema or {}
+    return _summary(value, schema.get("x-dtype")) or "\n".join(_lines(value, schema, ""))
 
 
 def _is_leaf(value: Any) -> bool:
@@ -60,9 +83,11 @@ def _lines(container: Any, schema: Schema, indent: str) -> Iterator[str]:
     entries = container.items() if isinstance(container, dict) else enumerate(container)
     for key, value in entries:
         child, label = child_of(schema, str(key)), f"{indent}{printable(str(key))}:"
-        if _is_leaf(value):
+        if (summary := _summary(value, child.get("x-dtype"))) or _is_leaf(value):
             unit = child.get("x-unit") if value not in (None, []) else None
-            yield f"{label} {inline(value)}" + (f" {dim(printable(unit))}" if unit else "")
+            yield f"{label} {summary or inline(value)}" + (
+                f" {dim(printable(unit))}" if unit else ""
+            )
         else:
             yield label
             yield from _lines(value, child, indent + "  ")
@@ -88,7 +113,12 @@ def event_line(event: Event[Any]) -> str:
         words.append(printable(event.message))
     if event.resync:
         words.append(click.style("resync", fg="yellow"))
-    changes = [_change(operation) for operation in event.patch] or [inline(plain(event.body))]
+    steps = json_patch(event.ops)
+    changes = [_change(plain(step)) for step in steps[:_MOST_CHANGES]] or [
+        inline(plain(event.body))
+    ]
+    if len(steps) > _MOST_CHANGES:
+        changes.append(dim(f"and {len(steps) - _MOST_CHANGES:,} more"))
     return " ".join(words + changes)
 
 

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dssp.core.changes.edits import resolve
+from dssp.core.model.arrays import Array
 from dssp.core.model.faults import Fault
-from dssp.core.model.plain import spell
+from dssp.core.model.frozen import is_array
+from dssp.core.model.plain import plain, spell
+from dssp.core.model.pointer import parse_pointer
 from dssp.core.model.scalars import Choice, Float, Integer, Shape, Text
-from dssp.core.model.shapes import Entries, Items, Json, Nullable, Record, required
+from dssp.core.model.shapes import Entries, Fixed, Items, Json, Nullable, Record, required
 from dssp.manifest.environment import Unresolved, Untyped
 from dssp.manifest.problems import Key, Place, Problems, Unreadable, dotted, suggest
 from dssp.manifest.syntax import parse_json, parse_toml
@@ -35,6 +39,11 @@ class FieldCheck:
             each = inner.item if isinstance(inner, Items) else inner
             items = [self.fit(each, v, place / n, (*key, n)) for n, v in enumerate(value)]
             return [item for item in items if item is not LEFT_OUT]
+        if isinstance(value, list) and isinstance(inner, Fixed) and len(value) == len(inner.items):
+            parts = [self.fit(inner.items[n], v, place / n, (*key, n)) for n, v in enumerate(value)]
+            return LEFT_OUT if any(part is LEFT_OUT for part in parts) else parts
+        if isinstance(inner, Array) and (isinstance(value, list) or is_array(value)):
+            return self._fit_array(inner, value, place, key)
         try:
             shape.load(value)
         except Fault as fault:
@@ -42,6 +51,32 @@ class FieldCheck:
             detail = f"expected {inner.expects}" if isinstance(value, dict | list) else fault.detail
             return self.refuse(place, key, detail)
         return spell(value) if isinstance(value, float) else value  # NaN would not equal itself
+
+    def _fit_array(self, shape: Array, value: Any, place: Place, key: Key) -> Any:
+        """Only the first mistake is reported, since it may be in each of a million cells."""
+        if is_array(value):
+            return plain(value)  # XML's reader has checked it
+        if (value := self._with_variables(shape, value, place, key)) is LEFT_OUT:
+            return LEFT_OUT
+        try:
+            return plain(shape.load(value))
+        except Fault as fault:
+            path = parse_pointer(fault.path or "")
+            is_table = isinstance(resolve(value, path), dict)
+            for index in map(int, path):
+                place, key = place / index, (*key, index)
+            return self.refuse(
+                place, key, f"expected {shape.cell.expects}" if is_table else fault.detail
+            )
+
+    def _with_variables(self, shape: Array, value: Any, place: Place, key: Key) -> Any:
+        """Nested lists, with each variable's text read as a number."""
+        if isinstance(value, Untyped):
+            return self.fit(shape.cell, value, place, key)
+        if not isinstance(value, list) or set(map(type, value)) <= {int, float, bool}:
+            return value
+        items = [self._with_variables(shape, v, place / n, (*key, n)) for n, v in enumerate(value)]
+        return LEFT_OUT if any(item is LEFT_OUT for item in items) else items
 
     def _fit_part(self, shape: Shape, name: str, value: Any, place: Place, key: Key) -> Any:
         place, key = place / name, (*key, name)
@@ -52,6 +87,9 @@ class FieldCheck:
     def has_part(self, shape: Shape, name: str, place: Place, key: Key) -> bool:
         """Whether an initial state can give `name`. If not, that is reported."""
         members = shape.members if isinstance(shape, Record) else {}
+        if isinstance(shape, Fixed) and shape.child(name) is None:
+            self.refuse(place, key, f"no such item: the list has {len(shape.items)}")
+            return False
         if shape.child(name) is None:
             settable = [field for field, member in members.items() if not member.field.live]
             self.refuse(place, key, f"unknown field.{suggest(name, settable, 'Fields here')}")
@@ -86,7 +124,7 @@ def _typed(shape: Shape, text: str) -> Any:
         return None
     if isinstance(inner, Text) or (isinstance(inner, Choice) and text in inner.choices):
         return text
-    numbers = (int, float) if isinstance(inner, Integer | Float) else ()
+    numbers = (int, float) if isinstance(inner, Integer | Float | Array) else ()
     for read in (*numbers, parse_json, _toml_value):
         try:
             return read(word)

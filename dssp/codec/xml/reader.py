@@ -88,8 +88,10 @@ def locate(element: Element, shape: Shape, path: Sequence[str]) -> Element:
         inner, found = required(shape), None
         if isinstance(inner, Record) and (member := inner.members.get(key)):
             found = next((c for c in element if _members(inner).get(_fold(c)) is member), None)
-        elif isinstance(inner, Items | Fixed) and key.isdecimal() and int(key) < len(element):
+        elif isinstance(inner, Items) and key.isdecimal() and int(key) < len(element):
             found = element[int(key)]
+        elif isinstance(inner, Fixed) and (part := inner.child(key)) and part.has_parts:
+            found = next((c for c in element if local_name(c) == part_names(inner)[int(key)]), None)
         elif isinstance(inner, Entries):
             with contextlib.suppress(XmlError):
                 found = dict(_entry(child, True) for child in element).get(key)
