@@ -169,3 +169,10 @@ async def test_a_soap_subscriber_gets_all_that_was_merged_and_then_the_notice():
         room.local.announce(Knock(number=5))
         assert "77" in "".join((await next_body()).itertext())
         assert (await next_body()).tag.endswith("Knock")
+
+
+async def test_an_xpath_over_a_large_state_judges_every_event_before_the_watch_ends():
+    async with start(services={"room": Room}, real_time=True) as bench:
+        bench["room"].local.change(numbers=[0.0] * 20_000)
+        events = await seen(bench["room"], "level", [0, 6, 2, 7], xpath="Level > 5")
+    assert events == [[("replace", "/level", 6)], [("replace", "/level", 7)]]

@@ -43,6 +43,25 @@ async def test_a_reader_that_keeps_up_sees_every_event(transport, tmp_path):
             assert (event.revision, event.message, event.body.by) == (revision, "Fill", 1)
 
 
+@over("http", "soap")
+async def test_it_works_with_an_older_node_that_refuses_the_option(transport, tmp_path):
+    async with (
+        start(services={"room": Room}, real_time=True, serve=True) as bench,
+        partner_over(transport, bench, "room", Room, tmp_path) as room,
+    ):
+        subscribe, asked = bench._node.subscribe, []
+
+        def older(name, options, call):
+            asked.append(bool(options.latest))
+            if options.latest:
+                raise dssp.Fault('no element <Latest>, and no parameter "latest"')
+            return subscribe(name, options, call)
+
+        bench._node.subscribe = older
+        assert (await anext(room.watch(latest=True))).state.gate == 1
+        assert asked == [True, False]
+
+
 async def test_a_reader_that_falls_behind_gets_one_event_however_far(room):
     events = room.watch(latest=True)
     await anext(events)
@@ -118,6 +137,7 @@ async def read_while_blocking(room, node, **options):
     events = room.watch(latest=True, **options)
     await anext(events)
     for last in (40, 80, 120):
+        await room.lookup()  # so that a transport that polls has a poll under way
         write_scans(node, range(last - 39, last + 1))
         event = await anext(events)
         assert (event.state.level, event.state.numbers, event.resync) == (last, scan(last), False)

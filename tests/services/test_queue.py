@@ -177,6 +177,16 @@ async def test_a_repeating_job_does_not_restart_what_somebody_has_stopped(reques
         assert (await outcome(bench, job))["status"] == "canceled"
 
 
+async def test_a_repeating_job_gives_up_when_it_may_have_missed_another_command():
+    async with dssp.testing.start("bench") as bench:
+        job = await enqueue(bench["jobs"], PUMP | {"repeat_for": 8})
+        await bench.advance(1.05)
+        for number in range(1100):
+            bench["pump1"].local.change(command_timeout=1 + number)
+        assert (await outcome(bench, job))["status"] == "canceled"
+        assert bench["pump1"].local.shaft.power == 0
+
+
 async def test_a_job_has_only_the_rights_of_whoever_submitted_it():
     async with with_queue() as bench:
         jobs = as_guest(bench, "jobs", operate=["jobs"], read=["drive"])
