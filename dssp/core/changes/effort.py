@@ -1,17 +1,17 @@
-"""Telling, before it is done, whether a generic request is too much work for the event loop."""
+"""Telling, before it is done, whether a request or a change is too much work for the event loop."""
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..model import generic
 from ..model.faults import Fault
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
 from ..model.pointer import parse_pointer
 from ..model.shapes import MAX_DEPTH
 from ..model.sizes import is_large
-from .edits import resolve
+from .edits import Op, resolve
 
 _QUICK_OPERATIONS = 20  # of a JSON Patch, in which each may copy a long list
 
@@ -49,3 +49,15 @@ def _at(state: Any, pointer: Any) -> Any:
     with contextlib.suppress(Fault):  # the write itself says what is wrong with it
         return resolve(state, parse_pointer(pointer)) if isinstance(pointer, str) else None
     return None
+
+
+def copied_bytes(state: Any, ops: Sequence[Op]) -> int:
+    """The size of the lists, arrays and dicts that applying or undoing operations copies."""
+    places = {op.path if op.kind == "edit" else op.path[:-1] for op in ops}
+    total = 0
+    for path in {place[:depth] for place in places for depth in range(1, len(place) + 1)}:
+        if is_array(value := resolve(state, path)):
+            total += value.nbytes
+        elif isinstance(value, list | tuple | dict):
+            total += len(value) * (40 if isinstance(value, dict) else 8)
+    return total

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ..changes.edits import undo_all
+from ..changes.effort import copied_bytes
 from ..model.clock import Clock
 from ..model.faults import Fault, InvalidValue
 from ..model.scalars import Shape
@@ -14,6 +15,9 @@ from .event import Event
 
 _REPLAY_EVENTS = 256
 _REPLAY_BYTES = 4 * 2**20
+_REBUILT_BYTES = (
+    32 * 2**20
+)  # of lists and arrays, copied to make the past states for one who resumes
 
 
 class Selection(Protocol):
@@ -107,16 +111,18 @@ class Feed:
         self.subscriptions = tuple(each for each in self.subscriptions if each is not subscriber)
 
     def events_since(self, event_id: str) -> list[tuple[Event[Any], Any]] | None:
-        """Each later event with the state before it, or None if they are not all kept."""
+        """Each later event with the state before it, or None if a resync must do instead."""
         epoch, _, digits = event_id.rpartition("-")
         known = epoch == self.epoch and digits.isascii() and digits.isdigit() and len(digits) < 19
         missed = self.revision - int(digits) if known else -1
         log = self._log or ()
         if not 0 <= missed <= len(log):
             return None
-        events, state = [], self.state
+        events, state, copied = [], self.state, 0
         for back in range(missed):
             time, (verb, message, body, ops), merged, held = log[-1 - back]
+            if (copied := copied + copied_bytes(state, ops)) > _REBUILT_BYTES:
+                return None
             revision = self.revision - back
             event = Event(self.name, epoch, revision, time, verb, message, body, ops, state, held)
             event.merged = merged

@@ -70,6 +70,12 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
 
     With `binary`, an array counts as the bytes that are copied, and not as numbers to spell out.
     """
+    if (
+        type(value) is dict
+        and len(value) < 64
+        and _SCALARS.keys() >= set(map(type, value.values()))
+    ):
+        return False  # the usual request
     steps, pending = 0, [value]
     while pending and steps <= _LARGE_STEPS:
         each = pending.pop()

@@ -27,7 +27,6 @@ from ..model.faults import (
 )
 from ..model.generic import Named, Request, WatchOptions
 from ..model.limits import Limits
-from ..model.plain import fingerprint
 from ..model.pointer import Path
 from ..safety.safety import Safety
 from ..safety.tracking import Tracker
@@ -122,7 +121,7 @@ class Router:
                 return await deliver()
             body = message.body if isinstance(message, Named) else message
             key = caller.name if caller else "", call.key
-            return await self._replies.once(key, (name, what, fingerprint(body)), deliver)
+            return await self._replies.once(key, (name, what), body, deliver)
         except Fault as error:
             fault = error
             raise

@@ -9,12 +9,14 @@ from typing import Any, Generic, Unpack
 from typing_extensions import TypeVar
 
 from ..events.watch import Filters, Watch
+from ..model.aside import aside
 from ..model.control import Halt, ReleaseLease, TakeLease
 from ..model.derive import record_of
 from ..model.faults import Fault, Refused, UnknownService
-from ..model.generic import Get, Lookup, Named, ServiceInfo, UpdateFields, WatchOptions
+from ..model.generic import Get, Lookup, Named, Request, ServiceInfo, UpdateFields, WatchOptions
 from ..model.messages import Command, Message
 from ..model.plain import plain, sendable
+from ..model.sizes import is_large
 from ..model.state import State
 from .runtime import PartnerRuntime
 
@@ -65,11 +67,21 @@ class Partner(Generic[C]):
 
     async def call(self, message: str, body: Any = None, *, timeout: float | None = None) -> Any:
         """Send any message by its name, such as "InsertEntry". The body and reply are JSON."""
-        return plain(await self._route.request(Named(message, sendable(body)), timeout))
+        reply = await self._request_plain(lambda body: Named(message, body), body, timeout)
+        return await aside(plain, reply) if reply is not None and is_large(reply) else plain(reply)
 
     async def set(self, /, **fields: Any) -> None:
         """Write some writable fields."""
-        await self._route.request(UpdateFields(fields=sendable(fields)))
+        await self._request_plain(lambda fields: UpdateFields(fields=fields), fields)
+
+    async def _request_plain(
+        self, make: Callable[[Any], Request], body: Any, timeout: float | None = None
+    ) -> Any:
+        """Send a request whose body is as its JSON would be, apart from its arrays."""
+        if not is_large(body, binary=True):
+            return await self._route.request(make(sendable(body)), timeout)
+        route = self._route.from_now_on()  # a stop may come while the body is converted
+        return await route.request(make(await aside(sendable, body)), timeout)
 
     async def lookup(self) -> ServiceInfo:
         info: ServiceInfo = await self._route.request(Lookup())
