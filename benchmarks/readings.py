@@ -84,6 +84,7 @@ class Meter:
         self.done = False
         self._job, self._dtype, self._may_skip = job, dtype, may_skip
         self._next, self._taken = job.first, 0
+        job.reading(job.first)  # the first is slow to make
         self._started = cpu_seconds(job.pids)
 
     def take(self, number: int, data: Any) -> None:

@@ -23,7 +23,9 @@ class Play(dssp.Submit[float]):
     pids: tuple[int, ...]
 
     def job(self) -> Job:
-        return Job(**msgspec.structs.asdict(self))
+        job = Job(**msgspec.structs.asdict(self))
+        job.reading(job.first)  # the first is slow to make, which must not hold up a stream
+        return job
 
 
 async def publish(job: Job, report: Callable[[int, np.ndarray], None]) -> None:
@@ -42,8 +44,9 @@ def _reader(sensor_class: type, read: Callable[[Job, Any], tuple[int, Any]]) -> 
             if self.events is None:
                 self.events = self.sensor.watch()
                 await anext(self.events)
+            job = request.job()
             await self.sensor.send(request)
-            meter = Meter(job := request.job())
+            meter = Meter(job)
             while not meter.done:
                 meter.take(*read(job, (await anext(self.events)).state))
             return meter.milliseconds
@@ -132,8 +135,9 @@ class FrameReader(dssp.Service):
     async def play(self, request: Play) -> float:
         last = await self.sensor.send(QueryImage())
         offset = last.number + 1 - request.first  # a camera numbers its frames itself
+        job = request.job()
         await self.sensor.send(request)
-        meter = Meter(request.job(), may_skip=True)
+        meter = Meter(job, may_skip=True)
         while not meter.done:
             last = await self.sensor.send(QueryImage(after=last.number))
             if not isinstance(last.pixels, np.ndarray) or last.compressed:
