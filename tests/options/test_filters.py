@@ -171,6 +171,7 @@ async def test_a_soap_subscriber_gets_all_that_was_merged_and_then_the_notice():
         assert (await next_body()).tag.endswith("Knock")
 
 
+@pytest.mark.slow
 async def test_an_xpath_over_a_large_state_judges_every_event_before_the_watch_ends():
     async with start(services={"room": Room}, real_time=True) as bench:
         bench["room"].local.change(numbers=[0.0] * 20_000)

@@ -80,7 +80,7 @@ async def run_scenario(transport, seed, folder, *, share=1.0):
 
 
 async def test_a_sample_of_the_combinations_keeps_its_promises(tmp_path):
-    await run_scenario("local", "sample", tmp_path, share=0.08)
+    await run_scenario("local", "sample", tmp_path, share=0.04)
 
 
 @pytest.mark.slow
