@@ -3,6 +3,7 @@
 type Session = { name?: string | null; sign_in?: boolean };
 type StopState = { engaged: boolean; reason: string; waiting_for: string[] };
 type ServiceEvent = import("./static/client.js").ServiceEvent;
+type ArrayValue = import("./static/binary/ndarray.js").NdArray;
 type OnChange<State> = (state: State, event: ServiceEvent) => void;
 type OnEnd = (error: Error) => void;
 
@@ -47,7 +48,10 @@ interface Schema {
   writeOnly?: boolean;
   properties?: Record<string, Schema>;
   items?: Schema;
+  prefixItems?: Schema[];
   additionalProperties?: Schema | boolean;
+  "x-dtype"?: string;
+  "x-shape"?: (number | null)[];
   "x-unit"?: string;
   "x-live"?: boolean;
   "x-writable"?: boolean;
@@ -77,7 +81,11 @@ type Canvas = { context: CanvasRenderingContext2D; width: number; height: number
 type Point = { x: number; y: number };
 type Pose = Point & { yaw: number };
 type Area = Point & { width: number; height: number };
-type Scan = { angle_min: number; angle_increment: number; ranges: (number | string)[] };
+type Scan = {
+  angle_min: number;
+  angle_increment: number;
+  ranges: (number | string)[] | ArrayValue;
+};
 
 // Driving. Both numbers are from -1 to 1.
 type Direction = { forward: number; left: number };

@@ -4,6 +4,7 @@ import posixpath
 import re
 
 import lxml.html
+import numpy as np
 
 from dssp import console
 
@@ -25,6 +26,13 @@ def test_the_overview_links_each_service_and_marks_stand_ins():
 
 def test_a_large_collection_is_cut_short_and_says_so():
     assert b"<dd>9500 more</dd>" in console.page("big", {"data": list(range(10_000))})
+
+
+def test_a_grid_does_not_become_an_element_for_each_cell():
+    state = {"lists": [[0] * 1000] * 1000, "array": np.zeros((1000, 1000), "int8"), "last": 7}
+    page = lxml.html.fromstring(console.page("map", state))
+    assert len(page.xpath("//dd")) < 7000
+    assert page.xpath("//section/dl/dd/text()") == ["int8, 1000 \N{MULTIPLICATION SIGN} 1000", "7"]
 
 
 def test_every_file_that_the_page_imports_is_in_the_package():

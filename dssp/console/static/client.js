@@ -8,10 +8,13 @@
  *     await node.call("drive", "RotateDegrees", { degrees: 90, power: 0.4 });
  */
 
+import { readEventFrame } from "./binary/frame.js";
+import { applyPatch } from "./patch.js";
+
 /**
  * @typedef {{fault?: string, detail: string, path?: string, status?: number, cause?: string}}
  *   Problem
- * @typedef {{op: "add" | "replace" | "remove", path: string, value?: unknown}} Operation
+ * @typedef {import("./patch.js").Operation} Operation
  * @typedef {{service: string, revision: number, time: string, verb: string, message: string,
  *   body?: unknown, patch?: Operation[], resync: boolean}} ServiceEvent
  * @typedef {{release(): void, ended: Promise<string>}} Lease
@@ -103,7 +106,8 @@ class Connection extends EventTarget {
   /**
    * Calls `onChange(state, event)` with the service's state, and again after each change. The parts
    * of `state` that did not change are the same objects as before. `onEnd(error)` is called if the
-   * node refuses or ends the subscription; the other options are those of `:events`.
+   * node refuses or ends the subscription; the other options are those of `:events`. With
+   * `binary: true`, an array field is an NdArray, whose cells later events change in place.
    * Returns a function that stops watching.
    * @type {<State>(service: string, onChange: (state: State, event: ServiceEvent) => void,
    *   options?: {onEnd?(fault: Fault): void, [option: string]: unknown}) => () => void}
@@ -149,13 +153,14 @@ class Connection extends EventTarget {
 
   #open() {
     const socket = new WebSocket(this.#url);
+    socket.binaryType = "arraybuffer";
     this.#socket = socket;
     this.#silentTicks = 0;
     socket.onopen = () => this.#askTime();
     socket.onclose = () => this.#lose();
     socket.onmessage = ({ data }) => {
       this.#silentTicks = 0;
-      const frame = JSON.parse(data);
+      const frame = typeof data === "string" ? JSON.parse(data) : readEventFrame(data);
       this.#receivers.get(frame.id)?.(frame);
     };
   }
@@ -263,40 +268,4 @@ function faultOf(/** @type {Incoming | null} */ frame) {
   if (frame) return new Fault(frame.problem ?? { fault: "Ended", detail: frame.end ?? "" });
   const detail = "The connection was lost. The request may or may not have been applied.";
   return new Fault({ fault: "Disconnected", detail });
-}
-
-/** Returns a patched copy of `state`. Each container is copied at most once.
- * @type {(state: unknown, patch?: Operation[]) => unknown} */
-function applyPatch(state, patch) {
-  const root = { state };
-  const copies = new Set();
-  for (const { op, path, value } of patch ?? []) {
-    const escaped = `state${path}`.split("/");
-    const keys = escaped.map((key) => key.replaceAll("~1", "/").replaceAll("~0", "~"));
-    const last = keys.pop() ?? "";
-    let parent = /** @type {Record<string, any>} */ (root);
-    for (const key of keys) {
-      let child = parent[key];
-      if (!copies.has(child)) {
-        child = Array.isArray(child) ? [...child] : { ...child };
-        copies.add(child);
-        put(parent, key, child);
-      }
-      parent = child;
-    }
-    if (Array.isArray(parent)) {
-      const index = last === "-" ? parent.length : Number(last);
-      if (op === "remove") parent.splice(index, 1);
-      else parent.splice(index, op === "add" ? 0 : 1, value);
-    } else if (op === "remove") delete parent[last];
-    else put(parent, last, value);
-  }
-  return root.state;
-}
-
-/** Plain assignment would treat the key "__proto__" of a document as the object's prototype.
- * @type {(object: object, key: string, value: unknown) => void} */
-function put(object, key, value) {
-  const ordinary = { writable: true, enumerable: true, configurable: true };
-  Object.defineProperty(object, key, { value, ...ordinary });
 }

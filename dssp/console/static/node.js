@@ -3,6 +3,7 @@
 import { connect, Fault } from "./client.js";
 
 const INTERVAL = 0.04; // seconds between events: smooth to the eye, whatever the sensor's rate
+const OPTIONS = { min_interval: INTERVAL, content: "patch", binary: true };
 const RETRY_MS = 1000;
 
 export const node = connect();
@@ -62,7 +63,7 @@ class Feed {
       this.#latest = null;
       for (const listener of [...this.#listeners]) listener.onEnd?.(error);
     };
-    this.#stop = node.watch(this.#service, onChange, { min_interval: INTERVAL, onEnd });
+    this.#stop = node.watch(this.#service, onChange, { ...OPTIONS, onEnd });
   }
 }
 

@@ -1,6 +1,10 @@
 // Writing values for people.
 
-import { isContainer } from "./values.js";
+import { NdArray } from "./binary/ndarray.js";
+import { exactMember, isContainer, isList, keysOf } from "./values.js";
+
+/** An array with more cells is described or drawn, since its first few say little. */
+export const MOST_CELLS = 16;
 
 export function formatNumber(/** @type {number} */ number) {
   if (!Number.isFinite(number)) return String(number).replace("Infinity", "∞");
@@ -16,21 +20,28 @@ export const shorten = (text, length) =>
 
 /** One line that gives an idea of a value. It looks at no more of the value than it shows. */
 export function preview(/** @type {unknown} */ value, room = 80) {
+  if (typeof value === "bigint") return String(value);
   if (typeof value === "number") return formatNumber(value);
   if (!isContainer(value)) return shorten(JSON.stringify(value) ?? "", Math.max(room, 12));
-  const list = Array.isArray(value);
+  if (value instanceof NdArray && value.shape.length > 1 && value.data.length > MOST_CELLS)
+    return `[${typeOfArray(value)}]`;
+  const list = isList(value);
   let text = "";
-  for (const key in value) {
+  for (const key of keysOf(value)) {
     if (text) text += ", ";
     if (text.length >= room) {
       text += "…";
       break;
     }
     text += list ? "" : `${shorten(key, 40)}: `;
-    text += preview(value[key], room - text.length);
+    text += preview(exactMember(value, key), room - text.length);
   }
   return list ? `[${text}]` : `{${text}}`;
 }
+
+/** As in "int8, 480 × 640". */
+export const typeOfArray = (/** @type {NdArray} */ { dtype, shape }) =>
+  `${dtype}, ${shape.join(" × ")}`;
 
 /** @type {(number: number, noun: string) => string} */
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;

@@ -1,9 +1,13 @@
 // An editor for any value, made from its schema. The node does the validating; an editor only
 // turns text into JSON, and shows a fault beside the field that it names.
 
+import { NdArray } from "../binary/ndarray.js";
 import { h, iconButton, setText, uniqueId } from "../dom.js";
-import { messageOf } from "../text.js";
-import { isNullable, member, typeOf, unitOf } from "../values.js";
+import { count, messageOf, preview, typeOfArray } from "../text.js";
+import { childSchema, isNullable, member, typeOf, unitOf } from "../values.js";
+import { obstacleIn, wouldRound } from "./editable.js";
+
+const WOULD_ROUND = "A browser would round this number. Use the command line.";
 
 /** Thrown by `read` once the fault is shown at its field. */
 export class Unreadable extends Error {}
@@ -14,6 +18,7 @@ export class Unreadable extends Error {}
 export function editor(label, schema) {
   const type = schema.enum || isNullable(schema) ? null : typeOf(schema);
   if (type === "object" && schema.properties) return group(label, schema);
+  if (type === "array" && schema.prefixItems?.length) return tuple(label, schema);
   if (type === "array" && schema.items?.properties) return list(label, schema.items);
   return field(label, schema, controlFor(schema));
 }
@@ -70,7 +75,9 @@ function hintOf(/** @type {Schema} */ schema) {
   const [low, high, above] = [schema.minimum, schema.maximum, schema.exclusiveMinimum].map(shown);
   const bounds = [low && `≥ ${low}`, above && `> ${above}`, high && `≤ ${high}`];
   const range = low && high ? [`${low} to ${high}`] : bounds;
-  return [...range, unitOf(schema), !typeOf(schema) && "JSON"].filter(Boolean).join(" ");
+  const shape = schema["x-shape"]?.map((length) => length ?? "any").join(" × ");
+  const array = [schema["x-dtype"], shape].filter(Boolean).join(", ");
+  return [array, ...range, unitOf(schema), !typeOf(schema) && "JSON"].filter(Boolean).join(" ");
 }
 
 /** @type {(values: unknown[], schema: Schema) => Control} */
@@ -99,7 +106,7 @@ function textControl(input, schema, parse, format = String) {
     value === undefined || value === null ? "" : format(value);
   input.autocomplete = input.autocapitalize = "off";
   input.spellcheck = false;
-  input.placeholder ||= textOf(schema.default);
+  if (!obstacleIn(schema.default)) input.placeholder ||= textOf(schema.default);
   return {
     input,
     read: () => (input.value === "" ? undefined : parse(input.value)),
@@ -112,9 +119,7 @@ function number(/** @type {Schema} */ schema) {
     const text = typed.trim();
     if (/^(NaN|-?Infinity)$/.test(text)) return text;
     if (!text || !Number.isFinite(Number(text))) throw new Error("Enter a number, such as 0.5.");
-    if (typeOf(schema) === "integer" && Math.abs(Number(text)) > Number.MAX_SAFE_INTEGER) {
-      throw new Error("A browser would round this number. Use the command line.");
-    }
+    if (typeOf(schema) === "integer" && wouldRound(Number(text))) throw new Error(WOULD_ROUND);
     return Number(text);
   });
 }
@@ -126,15 +131,40 @@ function text(/** @type {Schema} */ schema) {
 }
 
 function json(/** @type {Schema} */ schema) {
-  const parse = (/** @type {string} */ text) => {
-    try {
-      return JSON.parse(text);
-    } catch (error) {
-      throw new Error(`Not JSON (text needs its quotes): ${messageOf(error)}`);
-    }
-  };
-  const input = h("textarea", { rows: 2 });
-  return textControl(input, schema, parse, (value) => JSON.stringify(value, null, 2));
+  const dtype = schema["x-dtype"];
+  function parse(/** @type {string} */ text) {
+    const value = parseJson(text);
+    if (dtype?.endsWith("int64") && [value].flat(32).some(wouldRound)) throw new Error(WOULD_ROUND);
+    return value;
+  }
+  /** @type {(value: unknown) => string} */
+  const format = dtype ? asTable : (value) => JSON.stringify(value, null, 2);
+  return textControl(h("textarea", { rows: 2 }), schema, parse, format);
+}
+
+function parseJson(/** @type {string} */ text) {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    throw new Error(`Not JSON (text needs its quotes): ${messageOf(error)}`);
+  }
+}
+
+/** An array as JSON, with a line for each row. */
+const asTable = (/** @type {unknown} */ array) =>
+  JSON.stringify(array).replaceAll(",", ", ").replaceAll("], ", "],\n ");
+
+/** In place of the editor of a value that cannot be edited: says what it is, and why.
+ * @type {(label: string, schema: Schema) => Editor} */
+export function summary(label, schema) {
+  const input = h("input", { disabled: true });
+  function write(/** @type {unknown} */ value) {
+    const items = Array.isArray(value) && count(value.length, "item");
+    const what = value instanceof NdArray ? typeOfArray(value) : items || preview(value, 24);
+    input.value = `${what}. ${obstacleIn(value)}`;
+  }
+  const { description } = schema;
+  return field(label, { description, type: "string" }, { input, write, read: () => undefined });
 }
 
 /** @type {(label: string, children: Child, childAt: (key: string) => Editor | undefined)
@@ -165,6 +195,35 @@ export function group(label, schema) {
     },
   };
 }
+
+/** A fixed tuple, with a field for each place. A place left empty takes its default.
+ * @type {(label: string, schema: Schema) => Editor} */
+function tuple(label, schema) {
+  const schemas = (schema.prefixItems ?? []).map((_, index) => ({
+    ...childSchema(schema, String(index)),
+    default: member(schema.default, String(index)),
+  }));
+  const parts = schemas.map((part, index) => editor(`${label}/${index}`, part));
+  const help = schema.description && h("p.muted", {}, schema.description);
+  const row = h("div.tuple", {}, ...parts.map((part) => part.element));
+  return {
+    ...container(label, [row, help], (index) => parts[Number(index)]),
+    read() {
+      const values = parts.map((part) => part.read());
+      if (values.every((value) => value === undefined)) return undefined;
+      return values.map((value, i) =>
+        value === undefined ? (schemas[i].default ?? emptyOf(schemas[i])) : value,
+      );
+    },
+    write(value) {
+      for (const [index, part] of parts.entries()) part.write(member(value, String(index)));
+    },
+  };
+}
+
+/** What a field left empty stands for, where it has no default. */
+export const emptyOf = (/** @type {Schema} */ schema) =>
+  typeOf(schema) === "string" && !isNullable(schema) ? "" : null;
 
 /** @type {(label: string, itemSchema: Schema) => Editor} */
 function list(label, itemSchema) {

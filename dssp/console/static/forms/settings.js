@@ -7,15 +7,18 @@ import {
   childPointer,
   childSchema,
   isContainer,
-  isNullable,
+  keysOf,
+  member,
   pointerKeys,
-  typeOf,
   valueAt,
 } from "../values.js";
-import { editor } from "./fields.js";
+import { obstacleIn } from "./editable.js";
+import { editor, emptyOf, summary } from "./fields.js";
 import { messageForm } from "./form.js";
 
 const MOST_FIELDS = 60;
+
+/** @typedef {(pointer: string, value: unknown) => boolean} IsEditable */
 
 /** @type {(service: Service, signal: AbortSignal) => Element} */
 export function settingsPanel(service, signal) {
@@ -26,8 +29,18 @@ export function settingsPanel(service, signal) {
   function show(/** @type {unknown} */ state) {
     const known = new Map(settings.map((each) => [each.pointer, each]));
     settings = [];
-    for (const [pointer, schema] of writableFields(service.schema, state, "")) {
-      if (settings.push(known.get(pointer) ?? new Setting(pointer, schema)) === MOST_FIELDS) break;
+    // An edit that is not applied yet keeps its field, whatever the value has become.
+    /** @type {IsEditable} */
+    const isEditable = (pointer, value) => known.get(pointer)?.edited || !obstacleIn(value);
+    for (const [pointer, schema, editable] of writableFields(
+      service.schema,
+      state,
+      "",
+      isEditable,
+    )) {
+      const kept = known.get(pointer);
+      const setting = kept?.editable === editable ? kept : new Setting(pointer, schema, editable);
+      if (settings.push(setting) === MOST_FIELDS) break;
     }
     for (const each of settings) each.follow(state);
     const elements = settings.map((each) => each.editor.element);
@@ -69,11 +82,16 @@ class Setting {
   #empty; // what a field left empty stands for
   edited = false;
 
-  constructor(/** @type {string} */ pointer, /** @type {Schema} */ schema) {
+  /** @param {string} pointer @param {Schema} schema @param {boolean} editable */
+  constructor(pointer, schema, editable) {
+    this.editable = editable;
     this.pointer = pointer;
     this.keys = pointerKeys(pointer);
-    this.#empty = typeOf(schema) === "string" && !isNullable(schema) ? "" : null;
-    this.editor = editor(pointer.slice(1), { ...schema, default: undefined });
+    this.#empty = emptyOf(schema);
+    this.editor = (editable ? editor : summary)(pointer.slice(1), {
+      ...schema,
+      default: undefined,
+    });
     this.editor.element.addEventListener("input", () => this.mark(true));
   }
 
@@ -94,13 +112,21 @@ class Setting {
   }
 }
 
-/** Each writable place in a state, also inside collections.
- * @type {(schema: Schema, value: unknown, pointer: string) => Generator<[string, Schema]>} */
-function* writableFields(schema, value, pointer) {
-  if (schema["x-writable"]) yield [pointer, schema];
+/**
+ * Each writable place in a state, also inside collections, and whether it can be edited. A struct
+ * that cannot is given field by field, so that saving one field leaves its large array alone.
+ * @type {(schema: Schema, value: unknown, pointer: string, isEditable: IsEditable)
+ *   => Generator<[string, Schema, boolean]>}
+ */
+function* writableFields(schema, value, pointer, isEditable) {
+  const isWritable = schema["x-writable"];
+  const parts = schema.properties ?? schema.prefixItems;
+  if (isWritable && isEditable(pointer, value)) yield [pointer, schema, true];
+  else if (isWritable && !parts) yield [pointer, schema, false];
   else if (isContainer(value) && holdsWritable(schema)) {
-    for (const key of Object.keys(schema.properties ?? value)) {
-      yield* writableFields(childSchema(schema, key), value[key], childPointer(pointer, key));
+    for (const key of keysOf(parts ?? value)) {
+      const child = { "x-writable": isWritable, ...childSchema(schema, key) };
+      yield* writableFields(child, member(value, key), childPointer(pointer, key), isEditable);
     }
   }
 }
@@ -108,7 +134,7 @@ function* writableFields(schema, value, pointer) {
 /** @type {(schema?: Schema | boolean) => boolean} */
 function holdsWritable(schema) {
   if (typeof schema !== "object") return false;
-  const { properties = {}, items, additionalProperties } = schema;
-  const children = [...Object.values(properties), items, additionalProperties];
+  const { properties = {}, prefixItems = [], items, additionalProperties } = schema;
+  const children = [...Object.values(properties), ...prefixItems, items, additionalProperties];
   return schema["x-writable"] || children.some(holdsWritable);
 }

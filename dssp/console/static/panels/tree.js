@@ -1,16 +1,31 @@
 // A state as a live tree. Only rows that are open and have changed cost anything.
 
+import { NdArray } from "../binary/ndarray.js";
 import { arrange, card, h, icon, iconButton, setText, throttle } from "../dom.js";
 import { follow } from "../node.js";
-import { count, formatNumber, preview, shorten } from "../text.js";
-import { childPointer, childSchema, isContainer, toNumber, typeOf, unitOf } from "../values.js";
+import { arrayFigure } from "../pictures/array.js";
+import { count, formatNumber, MOST_CELLS, preview, shorten, typeOfArray } from "../text.js";
+import {
+  childPointer,
+  childSchema,
+  exactMember,
+  isContainer,
+  isList,
+  keysOf,
+  lengthOf,
+  toNumber,
+  typeOf,
+  unitOf,
+} from "../values.js";
+import { pager } from "./pager.js";
 
 const PAGE = 50;
 const MOST_CHARACTERS = 2000;
 const MOST_OPEN_AT_FIRST = 12;
 
 /**
- * @typedef {{key: string, pointer: string, schema: Schema, depth: number, plot: Plot}} Place
+ * @typedef {{key: string, pointer: string, schema: Schema, depth: number, plot: Plot,
+ *   inArray?: boolean}} Place
  * @typedef {(pointer: string) => void} Plot Opens a plot of a number.
  * @typedef {{elements: HTMLElement[], show(value: unknown): void}} View
  */
@@ -29,12 +44,13 @@ export function treePanel({ name, schema }, plot, signal) {
   return card("State", root.element, revision);
 }
 
-/** The entries of an object or a list, a page at a time. */
+/** The entries of a container, a page at a time. A list's rows stay when its entries shift. */
 function branch(/** @type {Place} */ { pointer, schema, depth, plot }) {
   const element = h("ul");
   const button = h("button.quiet.small", { type: "button", onclick: showMore });
   const more = h("li", {}, button);
   let rows = /** @type {Map<string, ReturnType<typeof row>>} */ (new Map());
+  let pages = /** @type {ReturnType<typeof pager> | null} */ (null);
   let limit = PAGE;
   let shown = {};
 
@@ -45,16 +61,25 @@ function branch(/** @type {Place} */ { pointer, schema, depth, plot }) {
 
   function rowFor(/** @type {string} */ key) {
     const child = { pointer: childPointer(pointer, key), schema: childSchema(schema, key) };
-    return row({ ...child, key, depth: depth + 1, plot });
+    return row({ ...child, key, depth: depth + 1, plot, inArray: shown instanceof NdArray });
   }
 
-  function show(/** @type {Record<string, unknown>} */ value) {
+  function rowsAt(/** @type {string[]} */ keys) {
+    rows = new Map(keys.map((key) => [key, rows.get(key) ?? rowFor(key)]));
+    for (const [key, entry] of rows) entry.show(exactMember(shown, key));
+    return [...rows.values()].map((entry) => entry.element);
+  }
+
+  function show(/** @type {object} */ value) {
     shown = value;
-    const keys = Object.keys(value);
-    rows = new Map(keys.slice(0, limit).map((key) => [key, rows.get(key) ?? rowFor(key)]));
-    for (const [key, entry] of rows) entry.show(value[key]);
+    if (isList(value) && value.length > PAGE) {
+      pages ??= pager(pointer, PAGE, () => show(shown));
+      arrange(element, [pages.element, ...rowsAt(pages.window(value.length).map(String))]);
+      return;
+    }
+    const keys = [...keysOf(value)];
+    const elements = rowsAt(keys.slice(0, limit));
     setText(button, `Show more (${keys.length - limit} left)`);
-    const elements = [...rows.values()].map((entry) => entry.element);
     arrange(element, keys.length > limit ? [...elements, more] : elements);
   }
 
@@ -70,8 +95,8 @@ function row(place) {
   function show(/** @type {unknown} */ value) {
     if (view && value === shown) return;
     shown = value;
-    if (!view || kind !== kindOf(value, place.schema)) {
-      kind = kindOf(value, place.schema);
+    if (!view || kind !== kindOf(value, place)) {
+      kind = kindOf(value, place);
       view = kind === "fold" ? fold(place) : leaf(place, kind);
       element.replaceChildren(...view.elements);
     }
@@ -80,9 +105,11 @@ function row(place) {
   return { element, show };
 }
 
-/** @type {(value: unknown, schema: Schema) => string} */
-function kindOf(value, schema) {
-  if (isContainer(value)) return Object.keys(value).length ? "fold" : "empty";
+/** @type {(value: unknown, place: Place) => string} */
+function kindOf(value, { schema, inArray }) {
+  if (value instanceof NdArray) return "fold";
+  if (isContainer(value)) return lengthOf(value) ? "fold" : "empty";
+  if (inArray) return typeof value === "boolean" ? "boolean" : "number";
   if (value === null || value === "") return "empty";
   return typeOf(schema) === "number" ? "number" : typeof value;
 }
@@ -93,6 +120,8 @@ function fold(place) {
   const label = [icon("chevron"), h("span.key", { title: place.schema.description }, place.key)];
   const button = h("button.line", { type: "button", onclick: toggle }, label, summary);
   const children = branch(place);
+  const holder = h("div");
+  let figure = /** @type {ReturnType<typeof arrayFigure> | null} */ (null);
   let open = /** @type {boolean | null} */ (null);
   let shown = {};
 
@@ -101,18 +130,38 @@ function fold(place) {
     show(shown);
   }
 
-  function show(/** @type {Record<string, unknown>} */ value) {
+  function show(/** @type {object} */ value) {
     shown = value;
-    const size = Object.keys(value).length;
-    open ??= size <= MOST_OPEN_AT_FIRST && startsOpen(place);
+    const isArray = value instanceof NdArray;
+    open ??= !isArray && lengthOf(value) <= MOST_OPEN_AT_FIRST && startsOpen(place);
     button.ariaExpanded = String(open);
     children.element.hidden = !open;
     if (open) children.show(value);
-    const items = Array.isArray(value) ? `${count(size, "item")} ` : "";
-    setText(summary, items + (open ? "" : preview(value, 60)));
+    const drawn = arrayToDraw(value, place);
+    holder.hidden = !drawn;
+    if (drawn) {
+      figure ??= arrayFigure(place.pointer, unitOf(place.schema));
+      arrange(holder, [figure.element]);
+      figure.show(drawn);
+    }
+    const items = Array.isArray(value) && count(value.length, "item");
+    const type = isArray && !place.inArray && typeOfArray(value);
+    const values = !open && !(isArray && drawn) && preview(value, 60);
+    setText(summary, [items, type, values].filter(Boolean).join(" "));
   }
 
-  return { elements: [button, children.element], show };
+  return { elements: [button, holder, children.element], show };
+}
+
+/** An array, or a long list of numbers, gets a figure. The rows of a table do not.
+ * @type {(value: object, place: Place) => NdArray | null} */
+function arrayToDraw(value, { key, schema, inArray }) {
+  if (value instanceof NdArray) return !inArray && value.data.length > MOST_CELLS ? value : null;
+  if (!Array.isArray(value) || value.length <= PAGE || /^\d+$/.test(key)) return null;
+  const isNumbers = ["number", "integer"].includes(typeOf(childSchema(schema, "0")) ?? "");
+  return isNumbers
+    ? new NdArray("float64", [value.length], Float64Array.from(value, toNumber))
+    : null;
 }
 
 // Details and what is only configuration, such as a mounting pose, start folded.
@@ -128,6 +177,7 @@ function leaf({ key, pointer, schema, plot }, kind) {
   const unit = h("span.unit", {}, kind === "number" ? unitOf(schema) : "");
   const button = kind === "number" && iconButton("plot", `Plot ${pointer}`, () => plot(pointer));
   function describe(/** @type {unknown} */ value) {
+    if (typeof value === "bigint") return String(value);
     if (kind === "number") return formatNumber(toNumber(value));
     if (typeof value !== "string" || !value) return JSON.stringify(value);
     if (schema.contentEncoding !== "base64") return shorten(value, MOST_CHARACTERS);

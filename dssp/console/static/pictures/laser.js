@@ -2,7 +2,7 @@
 
 import { multiples, niceStep, point, surface, write } from "../canvas.js";
 import { follow } from "../node.js";
-import { toNumber } from "../values.js";
+import { numbersOf } from "../values.js";
 import { Plane, toward } from "./plane.js";
 
 const SCANNER = { x: 0, y: 0, yaw: Math.PI / 2 };
@@ -16,7 +16,7 @@ export function laserPicture(name, signal) {
   });
   follow(name, signal, (/** @type {Scan} */ state) => {
     scan = state;
-    const echoes = scan.ranges.map(toNumber).filter(Number.isFinite);
+    const echoes = numbersOf(scan.ranges).filter(Number.isFinite);
     reach = Math.ceil(echoes.reduce((a, b) => Math.max(a, b), reach));
     picture.redraw();
   });

@@ -1,7 +1,7 @@
 // Drawing on the floor: metres, x to the right and y up.
 
 import { multiples, niceStep, point, stroke, write } from "../canvas.js";
-import { toNumber } from "../values.js";
+import { numbersOf } from "../values.js";
 
 const PADDING = 12;
 
@@ -78,7 +78,7 @@ export class Plane {
   /** What a laser at `pose` sees: the free space, some of its rays, and each echo.
    * @type {(pose: Pose, scan: Scan) => void} */
   scan(pose, scan) {
-    const rays = scan.ranges.map(toNumber).map((range, i) => {
+    const rays = numbersOf(scan.ranges).map((range, i) => {
       const angle = pose.yaw + scan.angle_min + i * scan.angle_increment;
       const echo = Number.isFinite(range);
       return { echo, ...toward(pose, angle, echo ? range : 0) };
