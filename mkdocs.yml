@@ -87,6 +87,7 @@ nav:
   - Protocols:
       - reference/http.md
       - reference/websocket.md
+      - reference/binary.md
       - reference/soap.md
       - reference/zenoh.md
   - Python API:  # written by docs/site/api.py

@@ -34,6 +34,7 @@ class SurveyState(dssp.State):
     cloud: Annotated[NDArray[np.float32], WRITABLE, dssp.Field(shape=(None, 3), unit="m")] = ()
     ranges: Annotated[NDArray[np.float16], WRITABLE, dssp.Field(unit="m")] = ()
     listed: Annotated[tuple[float, ...], WRITABLE] = ()
+    table: Annotated[tuple[tuple[int, ...], ...], WRITABLE] = ()
     pixels: Annotated[NDArray[np.uint8], WRITABLE] = ()
     ids: Annotated[NDArray[np.uint64], WRITABLE] = ()
     layer: Annotated[Layer, WRITABLE] = Layer()
@@ -68,12 +69,14 @@ async def test_an_array_is_its_type_its_range_and_a_picture(serve, visit):
         cloud=np.arange(300_000).reshape(-1, 3),
         ranges=ranges,
         listed=ranges.tolist(),
+        table=[[0, 9]] * 60,
         pixels=np.full((480, 640, 3), (1, 2, 3), "uint8"),
     )
     await expect(row(page, "/grid")).to_have_text(f"gridint8, 1000{BY}1000all 0")
     await expect(row(page, "/cloud")).to_have_text(f"cloudfloat32, 100000{BY}30 to 299999 m")
     await expect(row(page, "/ranges")).to_have_text("rangesfloat16, 14401 to 8 m, 100 not finite")
     await shows(page.get_by_role("img", name="Image of /pixels"), "010203")
+    await shows(page.get_by_role("img", name="Heat map of /table"), HIGHEST)
     for name in ("/ranges", "/listed"):
         path = page.get_by_role("img", name=f"Line of {name}").locator("path")
         assert (await path.get_attribute("d")).count("M") == 2  # it breaks where nothing is finite

@@ -137,12 +137,12 @@ function fold(place) {
     button.ariaExpanded = String(open);
     children.element.hidden = !open;
     if (open) children.show(value);
-    const drawn = arrayToDraw(value, place);
+    const drawn = hasFigure(value, place);
     holder.hidden = !drawn;
     if (drawn) {
       figure ??= arrayFigure(place.pointer, unitOf(place.schema));
       arrange(holder, [figure.element]);
-      figure.show(drawn);
+      figure.show(value);
     }
     const items = Array.isArray(value) && count(value.length, "item");
     const type = isArray && !place.inArray && typeOfArray(value);
@@ -153,15 +153,15 @@ function fold(place) {
   return { elements: [button, holder, children.element], show };
 }
 
-/** An array, or a long list of numbers, gets a figure. The rows of a table do not.
- * @type {(value: object, place: Place) => NdArray | null} */
-function arrayToDraw(value, { key, schema, inArray }) {
-  if (value instanceof NdArray) return !inArray && value.data.length > MOST_CELLS ? value : null;
-  if (!Array.isArray(value) || value.length <= PAGE || /^\d+$/.test(key)) return null;
-  const isNumbers = ["number", "integer"].includes(typeOf(childSchema(schema, "0")) ?? "");
-  return isNumbers
-    ? new NdArray("float64", [value.length], Float64Array.from(value, toNumber))
-    : null;
+/** An array gets a figure, as does a long list or table of numbers. The rows of either do not.
+ * @type {(value: object, place: Place) => value is NdArray | unknown[]} */
+function hasFigure(value, { key, schema, inArray }) {
+  if (value instanceof NdArray) return !inArray && value.data.length > MOST_CELLS;
+  if (!Array.isArray(value) || value.length <= PAGE || /^\d+$/.test(key)) return false;
+  const [first] = value;
+  const isTable = Array.isArray(first) && value.every((row) => row?.length === first.length);
+  const cell = isTable ? schema.items?.items : schema.items;
+  return ["number", "integer"].includes(typeOf(cell ?? {}) ?? "");
 }
 
 // Details and what is only configuration, such as a mounting pose, start folded.

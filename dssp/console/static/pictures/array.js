@@ -1,10 +1,12 @@
 // An array's range, with a line for one axis, a heat map for two, or an image for RGB bytes.
 
+import { NdArray } from "../binary/ndarray.js";
 import { h, oncePerFrame, setText, svg, throttle } from "../dom.js";
-import { formatNumber, typeOfArray } from "../text.js";
+import { formatNumber } from "../text.js";
+import { toNumber } from "../values.js";
 
 /**
- * @typedef {import("../binary/ndarray.js").NdArray} NdArray
+ * @typedef {NdArray | unknown[]} Numbers An array, a list, or a list of lists of one length.
  * @typedef {{low: number | bigint, high: number | bigint, nonFinite: number}} Extent
  */
 
@@ -27,7 +29,7 @@ const PALETTE = Array.from({ length: 256 }, (_, level) => {
   return from.map((channel, i) => channel + (to[i] - channel) * (place % 1));
 });
 
-/** @type {(label: string, unit: string) => {element: HTMLElement, show(array: NdArray): void}} */
+/** @type {(label: string, unit: string) => {element: HTMLElement, show(it: Numbers): void}} */
 export function arrayFigure(label, unit) {
   const path = svg("path");
   const viewBox = `0 0 ${MOST_PIXELS} ${LINE_HEIGHT}`;
@@ -38,27 +40,37 @@ export function arrayFigure(label, unit) {
   const range = h("span.range");
   const picture = h("div");
   const element = h("div.array", {}, picture, h("p.row.muted.number", {}, scale, range));
-  let latest = /** @type {NdArray | null} */ (null);
+  let latest = /** @type {Numbers | null} */ (null);
 
   function draw() {
     if (!latest) return;
-    const [array, extent, kind] = [latest, extentOf(latest), kindOf(latest)];
+    const array = latest instanceof NdArray ? latest : arrayOf(latest);
+    const [extent, kind] = [extentOf(array), kindOf(array)];
     setText(range, describe(extent, unit));
     scale.hidden = kind !== "Heat map";
     const drawn = kind === "Line" ? line : canvas;
     if (!kind) picture.replaceChildren();
     else if (picture.firstChild !== drawn) picture.replaceChildren(drawn);
-    drawn.setAttribute("aria-label", `${kind} of ${label}, ${typeOfArray(array)}`);
+    drawn.setAttribute("aria-label", `${kind} of ${label}`);
     if (kind === "Line") path.setAttribute("d", trace(array, extent));
     else if (kind) paint(canvas, array, kind === "Image" ? image(array) : heatMap(array, extent));
   }
 
   const redraw = throttle(oncePerFrame(draw), REDRAW_MS);
-  function show(/** @type {NdArray} */ array) {
-    latest = array;
+  function show(/** @type {Numbers} */ numbers) {
+    latest = numbers;
     redraw();
   }
   return { element, show };
+}
+
+function arrayOf(/** @type {unknown[]} */ list) {
+  const isTable = Array.isArray(list[0]);
+  const rows = /** @type {unknown[][]} */ (isTable ? list : [list]);
+  const array = new NdArray("float64", isTable ? [rows.length, rows[0].length] : [list.length]);
+  let at = 0;
+  for (const row of rows) for (let i = 0; i < row.length; i++) array.data[at++] = toNumber(row[i]);
+  return array;
 }
 
 function kindOf(/** @type {NdArray} */ { dtype, shape, data }) {
