@@ -10,7 +10,7 @@ from string import Template
 from typing import Any
 from urllib.parse import quote
 
-from ..core.model.frozen import MAPPINGS
+from ..core.model.frozen import MAPPINGS, is_array
 from ..core.model.plain import plain
 from ..core.model.sizes import has_entries
 from ..core.model.state import State
@@ -91,6 +91,8 @@ class _Snapshot:
     def html(self, value: Any) -> str:
         if isinstance(value, State):
             value = {name: getattr(value, name) for name in value.__struct_fields__}
+        if is_array(value) and value.size > _MOST_ENTRIES:
+            return f"{value.dtype}, " + " \N{MULTIPLICATION SIGN} ".join(map(str, value.shape))
         if not has_entries(value) or not len(value):
             return self._text(value)
         entries = value.items() if isinstance(value, MAPPINGS) else enumerate(value)

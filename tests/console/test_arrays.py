@@ -9,6 +9,7 @@ from playwright.async_api import expect
 
 import dssp
 from tests.support.grid import Grid
+from tests.support.link import Link
 
 from .test_forms import form, send
 from .test_pages import PHONE, card, shows, value
@@ -115,6 +116,17 @@ async def test_rows_and_cells_open_a_page_at_a_time_and_stay_live(serve, visit):
     await expect(card(page, "Notifications")).to_contain_text("/grid/750/999 = -7")
     await survey.set(grid=grid[:2])
     await expect(row(page, "/grid").locator("[data-path]")).to_have_count(2)
+
+
+async def test_a_state_arrives_over_a_link_so_slow_that_it_seems_silent(serve, visit, stack):
+    bench = await serve(services={"survey": Survey})
+    await bench["survey"].set(grid=np.random.default_rng(0).integers(-128, 128, (1000, 1000)))
+    link = await stack.enter_async_context(Link(int(bench.url.split(":")[2].strip("/"))))
+    page = await visit(f"http://127.0.0.1:{link.port}/")
+    await expect(page.locator("#connection")).to_have_text("Live")
+    link.down.bytes_per_second = 220_000
+    await page.locator("#services").get_by_role("link", name="survey").click()
+    await expect(row(page, "/grid")).to_contain_text("-128 to 127", timeout=60_000)
 
 
 COUNT_NEW_ELEMENTS = """(list) => {

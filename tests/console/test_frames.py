@@ -3,7 +3,9 @@
 import asyncio
 import math
 import random
+import re
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -70,6 +72,12 @@ async def test_a_damaged_frame_is_refused_with_the_cause(serve, visit):
     for cause, data in damaged.items():
         with pytest.raises(Exception, match=cause):
             await page.evaluate(READ, data.hex())
+
+
+async def test_the_references_example_is_the_frame_that_a_node_writes():
+    text = (Path(__file__).parents[2] / "docs/reference/binary.md").read_text()
+    example = "".join(re.findall(r"^(?:[0-9a-f]{2} +)+", text.split("```")[1], re.MULTILINE))
+    assert bytes.fromhex(example) == binary.encode({"ranges": np.array([1, 2, 3], "int16")})
 
 
 def holder_of(dtype):
@@ -141,8 +149,9 @@ def changes(rng, dtype, shape):
 
 async def caught_up(page, bench, name):
     async with asyncio.timeout(30):
-        async for event in bench[name].watch():
-            return await page.evaluate(UNTIL, event.revision)
+        async for event in bench[name].watch():  # the first is the present state
+            await page.evaluate(UNTIL, event.revision)
+            break
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

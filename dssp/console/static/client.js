@@ -28,6 +28,7 @@ import { applyPatch } from "./patch.js";
 
 const TICK_MS = 500; // the node ends the leases of a connection that is silent for 2 s
 const SILENT_TICKS = 6; // after this many ticks with no frame, the connection counts as lost
+const MOST_SILENT_TICKS = 192;
 const RETRY_MS = { first: 250, most: 2000 };
 const WINDOW = 32; // events that the node may send beyond those acknowledged
 const DRIFT = 0.001; // the most that two clocks drift apart, in seconds per second
@@ -65,6 +66,10 @@ class Connection extends EventTarget {
   // A time that the node's clock had reached, and ours when we heard of it.
   #clock = /** @type {{theirs: number, ours: number} | null} */ (null);
   #silentTicks = 0;
+  #steadyTicks = 0; // ticks in a row that each had a frame
+  // A browser shows nothing of a frame until it is whole, so a large state on a slow link looks like
+  // silence. Each loss doubles the wait, until frames come steadily again.
+  #patience = SILENT_TICKS;
   #retryMs = RETRY_MS.first;
   #retry = 0;
   #heartbeat;
@@ -215,8 +220,12 @@ class Connection extends EventTarget {
   // Counts ticks, not time: a browser slows a hidden tab's timers, which must not end the link.
   #tick() {
     if (!this.#socket) return;
-    if (++this.#silentTicks > SILENT_TICKS) this.#lose();
-    else if (this.#connected) this.#askTime();
+    this.#steadyTicks = this.#connected && !this.#silentTicks ? this.#steadyTicks + 1 : 0;
+    if (this.#steadyTicks > SILENT_TICKS) this.#patience = SILENT_TICKS;
+    if (++this.#silentTicks > (this.#connected ? this.#patience : SILENT_TICKS)) {
+      if (this.#connected) this.#patience = Math.min(2 * this.#patience, MOST_SILENT_TICKS);
+      this.#lose();
+    } else if (this.#connected) this.#askTime();
   }
 
   /** @type {(frame: Outgoing, receive: Receiver) => number} */
