@@ -275,7 +275,7 @@ async def test_the_socket_takes_over_from_shared_memory(tmp_path, sharing, monke
             await anext(events)
             if ask == "image":
                 pixels = (await main["camera"].send(QueryImage())).pixels
-                assert abs(pixels.astype(int) - PIXELS).max() < 8
+                assert (pixels == PIXELS).all()
             else:
                 base.service("map").change(cloud=np.ones((50_000, 3)))
                 event = await anext(events)

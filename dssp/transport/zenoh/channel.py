@@ -31,7 +31,8 @@ from .proof import Secret
 _OnPart = Callable[[Answer, bytes], None]
 
 REPLY_QUERY_SECONDS = 45
-_UNSHARED_SECONDS = 30.0
+_UNSHARED_SECONDS = 10.0  # after shared memory first fails
+_NEAR_SPEED = 1e9
 
 # Zenoh drops a quick call that its queue has no room for, so only this much may go unanswered.
 _QUICK_BYTES, _BYTES_PER_CALL = 64 * 1024, 512
@@ -102,7 +103,8 @@ class Channel:
         self.clock = RemoteClock()
         self.speed = LinkSpeed()
         self.is_binary = False  # whether it reads and writes binary frames
-        self._shares_from = math.inf  # when to ask for replies in shared memory, again
+        self._is_near = False  # on this machine, with memory that both can read
+        self._shares_from, self._unshared_seconds = 0.0, _UNSHARED_SECONDS
         self._network = network
         self._origin = f"{network.node}/{network.run}"
         self._loop = asyncio.get_running_loop()
@@ -128,25 +130,24 @@ class Channel:
         if greeting.version != frames.VERSION:
             raise Fault(f"it speaks version {greeting.version}, and this node {frames.VERSION}")
         self.is_binary = greeting.binary
-        if (
-            self._shares_from == math.inf
-            and self.clock.is_ours
-            and self._network.has_shared_memory()
-        ):
-            self._shares_from = 0.0
+        self._is_near = self._is_near or (self.clock.is_ours and self._network.has_shared_memory())
         if self._secret is None and greeting.certificate != self._certificate:
             self._certificate, self._publisher = greeting.certificate, None
         return greeting
 
-    def allow_large_reply(self, request: Request) -> None:
-        """Tell a node that knows how, in what form and pieces to answer."""
+    def allow_large_reply(self, request: Request, *, repeatable: bool = True) -> None:
+        """Tell a node that knows how, in what form and pieces to answer.
+
+        Shared memory may lose a reply, so it is only for a request that can be made again.
+        """
         if self.is_binary:
-            request.binary, request.speed = True, self.speed.estimate
-            request.shared = time.monotonic() >= self._shares_from
+            request.binary = True
+            request.speed = _NEAR_SPEED if self._is_near else self.speed.estimate
+            request.shared = self._is_near and repeatable and time.monotonic() >= self._shares_from
 
     async def probe(self, timeout: float) -> None:
         """Time the link, if nothing large has crossed it lately."""
-        if self.is_binary and self.speed.is_worth_probing(frames.PROBE_BYTES):
+        if self.is_binary and not self._is_near and self.speed.is_worth_probing(frames.PROBE_BYTES):
             self.allow_large_reply(request := Request(action="probe"))
             with contextlib.suppress(Lost):
                 await self.call(request, b"", timeout)
@@ -281,7 +282,7 @@ class Channel:
         pending = self._pending.get(answer.id)
         if pending is None or pending.future.done():
             return
-        if answer.shared and sample.payload.as_shm() is None:  # a router has copied it out
+        if answer.shared and sample.payload.as_shm() is None:  # it was copied out on its way
             self._stop_sharing()
         payload = sample.payload.to_bytes()
         if self._secret is None or self._secret.sealed(seal, pending.proof, header, payload):
@@ -321,7 +322,9 @@ class Channel:
         return payload
 
     def _stop_sharing(self) -> None:
-        self._shares_from = time.monotonic() + _UNSHARED_SECONDS
+        if (now := time.monotonic()) >= self._shares_from:
+            self._shares_from = now + self._unshared_seconds
+            self._unshared_seconds *= 2
 
     def _set_timer(self, due: float) -> None:
         if self._timer is not None:

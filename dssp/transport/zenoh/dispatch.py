@@ -146,8 +146,7 @@ class Dispatcher:
         if reply is None:
             return Answer(at=at), b""
         if request.binary:
-            speed = None if request.shared else request.speed
-            return Answer(at=at), Buffers((await pack_reply(reply, speed)).parts())
+            return Answer(at=at), Buffers((await pack_reply(reply, request.speed)).parts())
         if reply is host.feed.state:
             return Answer(at=at), await json.encoded_state(host.feed)
         return Answer(at=at), await json.encoded(reply)

@@ -75,7 +75,7 @@ class ZenohEndpoint(Endpoint):
         if channel is not None and (operation is None or operation.verb.safe or operation.reply):
             if request.message == "QueryImage":
                 await channel.probe(timeout)
-            channel.allow_large_reply(request)
+            channel.allow_large_reply(request, repeatable=bool(operation and operation.verb.safe))
         # By the time that a link is back, a command is an old one.
         again = operation is not None and not issubclass(operation.cls, Command)
         request.timeout = timeout

@@ -147,7 +147,7 @@ class Peer:
         deadline, run = time.monotonic() + timeout, channel.run
         while True:
             if request.binary:
-                channel.allow_large_reply(request)
+                channel.allow_large_reply(request, repeatable=request.shared)
             try:
                 return await channel.call(request, payload, timeout)
             except Lost as lost:
