@@ -10,6 +10,7 @@ from playwright.async_api import expect
 import dssp
 from tests.support.grid import Grid
 from tests.support.link import Link
+from tests.support.process import running
 
 from .test_forms import form, send
 from .test_pages import PHONE, card, shows, value
@@ -217,3 +218,18 @@ async def test_a_message_takes_an_array_and_a_fixed_tuple(serve, visit):
     await expect(scale.locator("pre")).to_contain_text('"values": [ 2 ]')
     await send(scale, **{"by/1": "0.5"})  # the other place keeps its default
     await expect(scale.locator("pre")).to_contain_text('"values": [ 2.5 ]')
+
+
+async def test_an_array_of_another_node_is_shown_and_edited(visit, tmp_path):
+    (tmp_path / "fleet.toml").write_text(
+        '[nodes.base]\n[services.grid]\nuse = "tests.support.grid:Grid"\nnode = "base"\n'
+    )
+    with running(tmp_path / "fleet.toml") as node:
+        page = await visit(node.url)
+        await page.locator("#services").get_by_role("link", name="grid").click()
+        settings = card(page, "Settings")
+        for last in (1, 9):
+            await settings.get_by_label("cells").fill(str([0] * 99 + [last]))
+            await settings.get_by_role("button", name="Apply").click()
+            await expect(row(page, "/cells")).to_have_text(f"cellsint8, 1000 to {last}")
+        await expect(card(page, "Notifications")).to_contain_text("/cells/99 = 9")
