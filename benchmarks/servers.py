@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import random
 import socket
 import subprocess
 import sys
@@ -46,8 +47,11 @@ def fleet(manifest: str, *names: str, store: bool = False) -> Iterator[list[Runn
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Below the ports that the kernel hands out, so that no connection takes it meanwhile."""
+    for port in random.sample(range(20_000, 32_000), 100):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port on loopback is free")
 
 
 @contextlib.contextmanager
