@@ -34,12 +34,12 @@ def gaps(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> list[Gap] | N
         rest = _matching(old, start + gap.removed, new, start + gap.added)
         if start + gap.removed + rest == len(old):
             return [gap]
+    if (few := _scan(old, new, min(most, 2), searches=None)) is not None:
+        return few
+    shifted = _scan(old, new, most, _MOST_FAILED_SEARCHES)
+    most = most if shifted is None else _cost(shifted)
     in_place = None if _mostly_differ(old, new, most) else _scan(old, new, most, searches=None)
-    cost = most + 1 if in_place is None else _cost(in_place)
-    if cost <= 2 and in_place is not None:
-        return in_place
-    shifted = _scan(old, new, cost - 1, _MOST_FAILED_SEARCHES)
-    return in_place if shifted is None else shifted
+    return shifted if in_place is None else in_place
 
 
 def _are_unrelated(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> bool:
@@ -60,7 +60,7 @@ def _are_unrelated(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> boo
 def _mostly_differ(old: tuple[Any, ...], new: tuple[Any, ...], most: int) -> bool:
     """Whether a sample shows that far more than `most` entries are not where they were."""
     size = min(len(old), len(new))
-    if size < 4 * most:
+    if size < 8 * max(most, 8):
         return False
     step = size // 12 | 1
     pairs = zip(old[step // 2 : size : step], new[step // 2 : size : step], strict=True)

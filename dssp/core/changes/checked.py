@@ -4,18 +4,19 @@ A handler that puts one into its state, as in `self.change(points=request.points
 have it checked again, and compared with what was there, on the loop.
 """
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 from ..model.scalars import Shape
 from ..model.shapes import Collection, Fixed, Json, Nullable, Record, required
 from ..model.sizes import is_large
 
+Parts = Sequence[tuple[Any, Shape]]
+
 _checked: dict[int, Shape] = {}  # by the id of a value that its request keeps alive
 
 
-def large_parts(shape: Shape, value: Any) -> list[tuple[Any, Shape]]:
+def large_parts(shape: Shape, value: Any) -> Parts:
     """The large collections in a struct that has just been loaded."""
     if value is None or not is_large(value, binary=True):
         return []
@@ -25,14 +26,13 @@ def large_parts(shape: Shape, value: Any) -> list[tuple[Any, Shape]]:
     return [(value, shape)] if isinstance(shape, Collection | Json) else []
 
 
-@contextlib.contextmanager
-def known_good(parts: list[tuple[Any, Shape]]) -> Iterator[None]:
+def remember(parts: Parts) -> None:
     _checked.update((id(value), shape) for value, shape in parts)
-    try:
-        yield
-    finally:
-        for value, _ in parts:
-            _checked.pop(id(value), None)
+
+
+def forget(parts: Parts) -> None:
+    for value, _ in parts:
+        _checked.pop(id(value), None)
 
 
 def already_loaded(shape: Shape, value: Any) -> Any:

@@ -37,11 +37,11 @@ class Draft(msgspec.Struct, eq=False):
 
     def take(self, ops: Sequence[Op]) -> None:
         fields = {}
-        for kind, path, value, _ in ops:
-            if len(path) != 1 or kind != "replace":
+        for op in ops:
+            if len(op.path) != 1 or op.kind != "replace":
                 break
-            fields[path[0]] = value
-        else:  # whole fields, the commonest change by far
+            fields[op.path[0]] = op.value
+        else:  # whole fields
             if isinstance(self.state, State):
                 self.state = replaced(self.state, fields, ()) if ops else self.state
                 self.ops += ops
@@ -69,6 +69,13 @@ class Draft(msgspec.Struct, eq=False):
         moved.take(self.ops)
         return moved
 
+    def is_light(self) -> bool:
+        """Whether it only sets numbers and the like, and so leaves the state's size as it is."""
+        for op in self.ops:
+            if type(op.value) not in SMALL or type(op.old) not in SMALL:
+                return False
+        return True
+
     def measure(self) -> int:
         """By how many bytes it makes the state grow, as `weight` counts them."""
         for kind, path, value, old in self.ops[self.measured :]:
@@ -88,14 +95,21 @@ class Draft(msgspec.Struct, eq=False):
 
     def change(self, fields: Mapping[str, Any]) -> None:
         record: Record = self.shape  # type: ignore[assignment]
-        state, members = self.state, record.members
+        state, members, flat = self.state, record.members, True
         ops: list[Op] = []
         for name, value in fields.items():
             shape = (members.get(name) or record.member(name)).shape
             diff(shape, getattr(state, name), value, (name,), ops)
-        self.take(ops)
-        if len(ops) > MOST_OPS:
+            flat = flat and not shape.has_parts
+        if not flat:
+            self.take(ops)
             self.compact(since=len(self.ops) - len(ops), base=state)
+        elif ops:  # the commonest change by far
+            changes = {}
+            for op in ops:
+                changes[op.path[0]] = op.value
+            self.state = replaced(state, changes, ())
+            self.ops += ops
 
     def compact(self, since: int, base: Any) -> None:
         """If the operations from the state `base` on are too many, make them one for each field."""

@@ -11,6 +11,7 @@ from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
 from ..model.pointer import parse_pointer
 from ..model.shapes import MAX_DEPTH
 from ..model.sizes import is_large
+from .draft import SMALL
 from .edits import Op, resolve
 
 _QUICK_OPERATIONS = 20  # of a JSON Patch, in which each may copy a long list
@@ -23,7 +24,14 @@ def is_heavy(state: Any, request: Any) -> bool:
     if isinstance(request, generic.ReplaceState):
         read = [state]
     elif isinstance(request, generic.UpdateFields) and isinstance(given, MAPPINGS):
-        read = [resolve(state, (name,)) for name in itertools.islice(given, 100)]
+        for name, value in given.items():
+            old = getattr(state, name, None) if type(name) is str else None
+            if type(value) not in SMALL or type(old) not in SMALL:
+                read.append(old)
+                if len(read) > 100:
+                    return True
+        if not read:  # the usual request, of numbers
+            return False
     elif isinstance(request, generic.MergePatch):
         read = list(itertools.islice(_overwritten(state, given), 1000))
     elif isinstance(request, generic.Patch) and isinstance(request.operations, SEQUENCES):

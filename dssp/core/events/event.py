@@ -20,7 +20,7 @@ S = TypeVar("S", covariant=True)
 #: that a mirror cannot work out from the patch and its own copy of the state.
 Content = Literal["request", "patch", "mirror"]
 
-_OP_BYTES = 200
+OP_BYTES = 200  # of memory, beside its values
 _SURELY_SMALL = 64 * 1024  # of weight
 
 
@@ -180,9 +180,9 @@ def weight_of(ops: Sequence[Op]) -> int:
     so only the larger side counts."""
     if len(ops) > 8:
         sides = [op.value for op in ops], [op.old for op in ops]
-        return _OP_BYTES * len(ops) + max(map(footprint, sides))
-    total = _OP_BYTES * len(ops)
-    for _, _, value, old in ops:
-        if type(value) not in SMALL or type(old) not in SMALL:
-            total += max(footprint(value), footprint(old))
+        return OP_BYTES * len(ops) + max(map(footprint, sides))
+    total = OP_BYTES * len(ops)
+    for op in ops:
+        if type(op.value) not in SMALL or type(op.old) not in SMALL:
+            total += max(footprint(op.value), footprint(op.old))
     return total

@@ -76,8 +76,17 @@ class Feed:
             log = self._log = deque()
             self._log_bytes = 0
         if not event.resync:
-            what = event.verb, event.message, event.request, event.ops
-            log.append((event.time, what, event.merged, event.weight))
+            log.append(
+                (
+                    event.time,
+                    event.verb,
+                    event.message,
+                    event.request,
+                    event.ops,
+                    event.merged,
+                    event.weight,
+                )
+            )
             self._log_bytes += event.weight
             while len(log) > _REPLAY_EVENTS or self._log_bytes > _REPLAY_BYTES:
                 self._log_bytes -= log.popleft()[-1]
@@ -120,7 +129,7 @@ class Feed:
             return None
         events, state, copied = [], self.state, 0
         for back in range(missed):
-            time, (verb, message, body, ops), merged, held = log[-1 - back]
+            time, verb, message, body, ops, merged, held = log[-1 - back]
             if (copied := copied + copied_bytes(state, ops)) > _REBUILT_BYTES:
                 return None
             revision = self.revision - back

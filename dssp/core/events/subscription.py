@@ -201,8 +201,13 @@ class Subscription:
         """The next event, if one is due."""
         if self._thins:
             event = self._take_thinned()
-        elif self._backlog.entries or self._overflowed:
-            event = self._next()
+        elif self._backlog.entries:
+            try:
+                event = self._backlog.pop()
+            except Fault:
+                event = self._start_again()
+        elif self._overflowed:
+            event = self._start_again()
         else:
             return None
         if event is not None and self._remaining is not None:
@@ -216,10 +221,14 @@ class Subscription:
             try:
                 return self._backlog.pop()
             except Fault:
-                self._clear()
-        elif self._pending is not None:
+                return self._start_again()
+        if self._pending is not None:
             pending, self._pending = self._pending, None
             return pending.event()
+        return self._start_again()
+
+    def _start_again(self) -> Event[Any]:
+        self._clear()
         self._overflowed = False
         self._go_on_from(self.feed.state)
         return self.feed.snapshot(resync=True)

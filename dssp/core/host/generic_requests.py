@@ -33,6 +33,7 @@ async def answer_write(host: Host, transaction: Transaction, request: Any) -> An
         old, draft, reply = await _write_aside(host, transaction, request, limit)
     else:
         draft, reply = write(host.type.state, old, request)
+        limit = None if draft.is_light() else limit
         if limit and draft.measure() > 0:
             await host.revisions.weigh(draft, limit)
             if transaction.latest().state is not old:

@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from ..changes.checked import known_good, large_parts
+from ..changes.checked import Parts, forget, large_parts, remember
 from ..model import generic
 from ..model.aside import aside
 from ..model.call import Call
@@ -18,17 +18,14 @@ from ..model.faults import (
 from ..model.generic import Request
 from ..model.messages import Stop
 from ..model.pointer import Path
-from ..model.scalars import Shape
 from ..model.sizes import is_large
 from ..service.contract import Operation
 from .generic_requests import answer_read, answer_write, undo_write
-from .hooks import Arrival
 from .host import Host
 from .status import COMING_UP
 from .transaction import READ_ONLY, WRITE, Transaction, current, is_stray
 
-#: Their bodies are checked as they are applied, against the state's own shape.
-_OF_THE_STATE = (generic.UpdateFields, generic.ReplaceState)
+_NO_PARTS: Parts = ()
 
 
 async def serve(
@@ -49,101 +46,45 @@ async def serve(
             f"{parent.host.name} sends {operation.name} to {host.name}, which cannot be undone, "
             "so it cannot be part of an atomic batch"
         )
-    if (
-        operation.is_unbounded
-        and operation.cls not in _OF_THE_STATE
-        and is_large(message, binary=True)
-    ):
-        return await _serve_large(host, operation, message, call, within, changed)
-    check: Any = operation.request.checked if is_own else operation.validate
-    request = check(message)
-    if hooks:
-        hooks.check(request)
-
-    # 2. Answer what needs no lock and no commit.
-    if within is not None or not operation.verb.generates_event:
-        return await _serve_unlocked(host, operation, request, call, within)
-
-    # 3. Take the write lock. A Stop has acted by then, and is never refused for a full queue.
-    transaction = Transaction(host, call, WRITE, parent)
-    arrival = hooks.arrive(transaction, request) if hooks else None
-    if not host.lock.try_acquire(transaction):
-        await wait_for_lock(host, transaction, bounded=not (hooks and isinstance(request, Stop)))
-    return await _serve_locked(host, transaction, operation, request, arrival, changed)
-
-
-async def _serve_large(
-    host: Host,
-    operation: Operation,
-    message: Request,
-    call: Call,
-    within: Transaction | None,
-    changed: list[Path] | None,
-) -> Any:
-    """Steps 1 to 3 with the check in a thread. A write takes the lock first, to keep its place."""
-    hooks = host.hooks
-
-    def check() -> tuple[Any, list[tuple[Any, Shape]]]:
-        request = operation.validate(message)
+    transaction, parts = None, _NO_PARTS
+    if operation.is_unbounded and _is_slow_to_check(operation, message):
+        if (
+            within is None
+            and operation.verb.generates_event
+            and not issubclass(operation.cls, Stop)
+        ):
+            transaction = Transaction(host, call, WRITE, parent)
+        request, parts = await _check_aside(host, operation, message, transaction)
+    else:
+        request = operation.request.checked(message) if is_own else operation.validate(message)  # type: ignore[arg-type]
         if hooks:
             hooks.check(request)
-        return request, [] if operation.generic else large_parts(operation.request, request)
 
-    if within is not None or not operation.verb.generates_event:
-        request, parts = await aside(check)
-        with known_good(parts):
-            return await _serve_unlocked(host, operation, request, call, within)
-    transaction, is_stop = (
-        Transaction(host, call, WRITE, current.get()),
-        issubclass(operation.cls, Stop),
-    )
-    if is_stop:
-        request, parts = await aside(check)
-        arrival = hooks.arrive(transaction, request) if hooks else None
-    if not host.lock.try_acquire(transaction):
-        await wait_for_lock(host, transaction, bounded=not (hooks and is_stop))
-    if not is_stop:
-        try:
-            request, parts = await aside(check)
-            if transaction.interruption is not None:
-                raise transaction.interruption
-            arrival = hooks.arrive(transaction, request) if hooks else None
-        except BaseException:
-            transaction.close()
-            host.lock.release(transaction)
-            raise
-    with known_good(parts):
-        return await _serve_locked(host, transaction, operation, request, arrival, changed)
-
-
-async def _serve_unlocked(
-    host: Host, operation: Operation, request: Any, call: Call, within: Transaction | None
-) -> Any:
-    """A read, or a request of a batch, which has the lock and commits at its end."""
+    # 2. Answer what needs no lock and no commit. A batch has the lock, and commits at its end.
     if within is not None:
         if operation.generic and operation.verb.safe:
             return await answer_read(host, within.latest().state, request)
-        return await _execute(host, within, operation, request)
-    if operation.generic:
-        return await _answer(host, request, call)
-    transaction = Transaction(host, call, READ_ONLY, current.get())
-    return await _query(host, transaction, operation, request)
+        return await _execute(host, within, operation, request, parts)
+    if not operation.verb.generates_event:
+        if operation.generic:
+            return await _answer(host, request, call)
+        reader = Transaction(host, call, READ_ONLY, parent)
+        return await _query(host, reader, operation, request)
 
+    # 3. Take the write lock. A Stop has acted by then, and is never refused for a full queue.
+    arrival = None
+    if transaction is None:
+        transaction = Transaction(host, call, WRITE, parent)
+        arrival = hooks.arrive(transaction, request) if hooks else None
+        if not host.lock.try_acquire(transaction):
+            bounded = not (hooks and isinstance(request, Stop))
+            await wait_for_lock(host, transaction, bounded=bounded)
 
-async def _serve_locked(
-    host: Host,
-    transaction: Transaction,
-    operation: Operation,
-    request: Any,
-    arrival: Arrival | None,
-    changed: list[Path] | None,
-) -> Any:
     # 4. Run the handler, and commit what it changed.
-    hooks, call = host.hooks, transaction.call
     try:
-        if hooks and arrival:
-            hooks.begin(transaction, request, arrival)
-        reply = await _execute(host, transaction, operation, request)
+        if hooks:
+            hooks.begin(transaction, request, arrival or hooks.arrive(transaction, request))
+        reply = await _execute(host, transaction, operation, request, parts)
         draft = transaction.latest()
         limit = None if call.caller is None else host.env.limits.state_bytes
         stored = host.publish(host.revisions.advance(draft, operation, request, limit))
@@ -173,6 +114,39 @@ async def _serve_locked(
     return reply
 
 
+def _is_slow_to_check(operation: Operation, message: Request) -> bool:
+    # The body of these two is checked as it is applied, against the state's own shape.
+    is_state = operation.cls is generic.UpdateFields or operation.cls is generic.ReplaceState
+    return not is_state and is_large(message, binary=True)
+
+
+async def _check_aside(
+    host: Host, operation: Operation, message: Request, write: Transaction | None
+) -> tuple[Any, Parts]:
+    """Step 1 in a thread. A `write` takes the lock first, so that it keeps its place."""
+    hooks = host.hooks
+
+    def check() -> tuple[Any, Parts]:
+        request = operation.validate(message)
+        if hooks:
+            hooks.check(request)
+        return request, _NO_PARTS if operation.generic else large_parts(operation.request, request)
+
+    if write is None:
+        return await aside(check)
+    if not host.lock.try_acquire(write):
+        await wait_for_lock(host, write)
+    try:
+        checked = await aside(check)
+        if write.interruption is not None:
+            raise write.interruption
+    except BaseException:
+        write.close()
+        host.lock.release(write)
+        raise
+    return checked
+
+
 async def wait_for_lock(host: Host, transaction: Transaction, *, bounded: bool = True) -> None:
     kind = host.type
     await host.lock.acquire(transaction, bounded=bounded)
@@ -184,7 +158,13 @@ async def wait_for_lock(host: Host, transaction: Transaction, *, bounded: bool =
         raise fault
 
 
-async def _execute(host: Host, transaction: Transaction, operation: Operation, request: Any) -> Any:
+async def _execute(
+    host: Host,
+    transaction: Transaction,
+    operation: Operation,
+    request: Any,
+    parts: Parts = _NO_PARTS,
+) -> Any:
     """Run a handler, or a generic write and `on_write`, in a transaction."""
     call, service = transaction.call, host.service
     if host.status != "running" or call.deadline is not None or call.if_match is not None:
@@ -194,6 +174,8 @@ async def _execute(host: Host, transaction: Transaction, operation: Operation, r
     transaction.begin_handler()
     token = current.set(transaction)
     try:
+        if parts:
+            remember(parts)
         if operation.generic:
             reply = await answer_write(host, transaction, request)
         elif operation.handler is None:
@@ -205,8 +187,9 @@ async def _execute(host: Host, transaction: Transaction, operation: Operation, r
                 reply = await aside(operation.checked_reply, reply)
             elif reply is not None or operation.reply is not None:
                 reply = operation.checked_reply(reply)
-        if transaction.draft is not None and (call.caller is not None or transaction.atomic):
-            await host.revisions.weigh(transaction.draft, host.env.limits.state_bytes)
+        is_limited = call.caller is not None or transaction.atomic
+        if is_limited and (draft := transaction.draft) is not None and not draft.is_light():
+            await host.revisions.weigh(draft, host.env.limits.state_bytes)
     except (Exception, asyncio.CancelledError, SystemExit) as error:
         transaction.end_handler(error)
         if isinstance(error, Fault | asyncio.CancelledError) and not is_stray(error):
@@ -216,6 +199,8 @@ async def _execute(host: Host, transaction: Transaction, operation: Operation, r
         raise ServiceFailed(problem) from error
     finally:
         current.reset(token)
+        if parts:
+            forget(parts)
     transaction.end_handler(None)
     return reply
 

@@ -6,7 +6,7 @@ from typing import Any
 from ..changes.draft import SMALL, Draft
 from ..changes.edits import resolve
 from ..changes.transient import stored_shape
-from ..events.event import Event, Implied, weight_of
+from ..events.event import OP_BYTES, Event, Implied, weight_of
 from ..events.feed import Feed
 from ..model.aside import aside
 from ..model.faults import Fault, TooLarge
@@ -15,6 +15,8 @@ from ..model.plain import weight
 from ..model.shapes import Record
 from ..model.sizes import footprint, is_large
 from ..service.contract import Operation
+
+_IMPLIED = Implied.TYPED  # an enum's attribute is slow to read
 
 
 class Revisions:
@@ -46,25 +48,33 @@ class Revisions:
     ) -> Event[Any]:
         """Make a draft the head, unless that grows the state past `limit` bytes."""
         ops, feed = draft.ops, self.feed
-        held = weight_of(ops)
-        if limit:
-            self.check_size(draft, limit)
-        if self._size is not None and limit:
-            self._size += draft.growth
-        else:
-            self._doubt += held
+        held = OP_BYTES * len(ops)
+        for op in ops:
+            if type(op.value) not in SMALL or type(op.old) not in SMALL:
+                held = self._account_for(draft, limit)
+                break
         state = self.head = draft.state
         revision = self.revision = self.revision + 1
         verb, name = (
             ("UPDATE", "Update") if operation is None else (operation.verb.name, operation.name)
         )
         if name == "Update" or name == "Replace":
-            body = Implied.TYPED
+            body = _IMPLIED
         elif operation is not None and operation.is_unbounded:
             held += footprint(body)  # a request may be large, however little it changes
         return Event(
             feed.name, feed.epoch, revision, feed.clock.time(), verb, name, body, ops, state, held
         )
+
+    def _account_for(self, draft: Draft, limit: int | None) -> int:
+        """Keep the state's size up to date, and give the memory that the draft holds."""
+        held = weight_of(draft.ops)
+        self.check_size(draft, limit)
+        if self._size is not None and limit:
+            self._size += draft.growth
+        else:
+            self._doubt += held
+        return held
 
     def advance_by_notice(self, notice: Notice) -> Event[Any]:
         self.revision += 1
@@ -85,9 +95,7 @@ class Revisions:
     async def weigh(self, draft: Draft, limit: int) -> None:
         """Do off the event loop whatever `check_size` would take long over."""
         ops = draft.ops[draft.measured :]
-        if all(type(op.value) in SMALL and type(op.old) in SMALL for op in ops):
-            draft.measured = len(draft.ops)
-        elif len(ops) > 1000 or is_large([op[2:] for op in ops], binary=True):
+        if len(ops) > 1000 or is_large([op[2:] for op in ops], binary=True):
             await aside(draft.measure)
         if (growth := draft.measure()) > 0 and self._is_in_doubt(growth, limit):
             head, doubt = self.head, self._doubt

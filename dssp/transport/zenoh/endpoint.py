@@ -72,7 +72,9 @@ class ZenohEndpoint(Endpoint):
             payload = await self._encoding.run(
                 large, encode_request, message, operation, frames, large
             )
-        if channel is not None and (operation is None or operation.verb.safe or operation.reply):
+        if channel is not None and (
+            operation is None or (operation.is_unbounded and operation.reply)
+        ):
             if request.message == "QueryImage":
                 await channel.probe(timeout)
             channel.allow_large_reply(request, repeatable=bool(operation and operation.verb.safe))
