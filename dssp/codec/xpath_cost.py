@@ -39,13 +39,13 @@ class Sizes(NamedTuple):
     """For each name that repeats, the most children of that name under one parent."""
 
     @classmethod
-    def of(cls, root: etree._Element) -> Self:
+    def of(cls, root: etree._Element, text: int) -> Self:
+        """`text` is how many characters it holds."""
         named: Counter[str] = Counter()
         siblings: Counter[str] = Counter()
-        depth, text, widest, level = 2, 0, 1, [root]
+        depth, widest, level = 2, 1, [root]
         while level:
             named.update([str(element.tag) for element in level])
-            text += sum([len(element.text or "") for element in level])
             families = [parent[:] for parent in level if len(parent)]
             for children in families:
                 widest = max(widest, len(children))

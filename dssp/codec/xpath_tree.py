@@ -9,18 +9,30 @@ from typing import Any
 from lxml import etree
 
 from ..core.model.arrays import Array
-from ..core.model.scalars import Shape
+from ..core.model.scalars import Bytes, Shape, Text
 from ..core.model.shapes import JSON, Entries, Fixed, Items, Json, Record, required
 from ..core.model.state import State
 from ..core.service.contract import ServiceType
 from .xml.arrays import spell_lengths, spell_values
-from .xml.parser import Element
-from .xml.spelling import ENTRY, KEY, SHAPE, SPELLINGS, VALUE, VALUES, choice, item_name, part_names
+from .xml.parser import Element, parse
+from .xml.spelling import (
+    ENTRY,
+    KEY,
+    SHAPE,
+    SPELLINGS,
+    VALUE,
+    VALUES,
+    choice,
+    escape,
+    item_name,
+    part_names,
+)
 from .xpath_cost import Sizes
 
 CHARACTERS_PER_UNIT = 200
 _NUMBERS_PER_UNIT, _UNITS_PER_ARRAY = 4, 4
 _UNITS_PER_PAUSE = 256
+_RUN = 3 * 2**18  # characters, or bytes that base64 needs no padding for
 # A small state is costed as one of this size, so that a query that explodes is refused from the
 # start, and not on the day that the state has grown.
 _FEWEST_NODES = 300
@@ -71,13 +83,13 @@ class Tree:
         self.values: dict[Element, Any] = {}
         self.units: dict[Element, int] = {}
         self._budget = budget
-        self._cells = 0  # of the arrays so far
+        self._cells = self._characters = 0  # of the arrays, and of the text, so far
         try:
             self._fill(self.root, kind.state, state)
         except Exhausted:
             self.dismantle()
             raise
-        sizes = Sizes.of(self.root)
+        sizes = Sizes.of(self.root, self._characters)
         self.sizes = sizes._replace(nodes=max(sizes.nodes, _FEWEST_NODES))
 
     def dismantle(self) -> None:
@@ -92,9 +104,24 @@ class Tree:
         budget.spend(
             1 + (len(value) // CHARACTERS_PER_UNIT if isinstance(value, str | bytes) else 0)
         )
-        if value is not None and (text := self._fill_in(element, required(shape), value)):
-            element.text = text
+        if type(value) in (str, bytes) and len(value) > _RUN:
+            self._fill_with_long_text(element, value)
+        elif value is not None and (text := self._fill_in(element, required(shape), value)):
+            self._set_text(element, text)
         self.values[element], self.units[element] = value, before - budget.left + self._cells
+
+    def _set_text(self, element: Element, text: str) -> None:
+        element.text = text
+        self._characters += len(text)
+
+    def _fill_with_long_text(self, element: Element, value: str | bytes) -> None:
+        """By way of the parser, which lets other threads run. Setting `text` does not."""
+        spell, parts = SPELLINGS[Bytes if isinstance(value, bytes) else Text], [b"<a><a/>"]
+        for start in range(0, len(value), _RUN):
+            parts.append(escape(text := spell(value[start : start + _RUN])).encode())
+            self._characters += len(text)
+        element.append(parse(b"".join([*parts, b"</a>"]))[0])  # with the text, as its tail
+        etree.strip_tags(element, "a")
 
     def _fill_in(self, element: Element, shape: Shape, value: Any) -> str | None:
         """Add the children of a value that has parts, or else return its text."""
@@ -123,9 +150,9 @@ class Tree:
     def _fill_array(self, element: Element, array: Any) -> None:
         self._budget.spend(_UNITS_PER_ARRAY + self.with_values * array.size // _NUMBERS_PER_UNIT)
         lengths, values = etree.SubElement(element, SHAPE), etree.SubElement(element, VALUES)
-        lengths.text = spell_lengths(array)
+        self._set_text(lengths, spell_lengths(array))
         if self.with_values:
-            values.text = "".join(spell_values(array))
+            self._set_text(values, "".join(spell_values(array)))
         self.values[lengths], self.units[lengths] = array.shape, 1
         self.values[values], self.units[values] = array.reshape(-1), 1 + array.size
         self._cells += max(array.size, len(array))

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import jsonschema
 import numpy as np
+import openapi_spec_validator
 import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -21,6 +22,7 @@ from dssp.core.model.arrays import DTYPES, equal
 from dssp.core.model.derive import shape_of
 from dssp.core.service.contract import service_type
 from tests.support.soap import schema_of
+from tests.support.web import served
 
 
 class Login(dssp.State):
@@ -212,3 +214,15 @@ async def test_a_large_array_costs_nothing_to_an_xpath_that_leaves_it_alone():
     for expression in ("Grid", "/", "string(Grid/Values)"):
         with pytest.raises(dssp.InvalidValue, match="Use a path"):
             await xpath.Selection(KIND, expression).start(state)
+
+
+@pytest.mark.slow
+async def test_openapi_describes_arrays_and_tuples():
+    async with served({"survey": Survey}) as site:
+        document = (await site.get("openapi.json")).json
+    openapi_spec_validator.validate(document)
+    validator = jsonschema.Draft202012Validator(
+        {**document, "$ref": "#/components/schemas/SurveyState"}
+    )
+    assert validator.is_valid(dssp.to_json(STATE))
+    assert not validator.is_valid({"gains": [[[0.2]]]})

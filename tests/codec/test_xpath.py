@@ -149,3 +149,11 @@ _TOKENS = "/ // . .. * @ [ ] ( ) | , - = < 1 .5 'a' and div Count Entry count( t
 def test_any_expression_gives_matches_or_a_named_fault(expression):
     with contextlib.suppress(dssp.InvalidValue):
         assert isinstance(asyncio.run(select(expression)), list)
+
+
+async def test_a_long_text_is_there_whole():
+    state = KIND.state.load({"text": "é<\r&" * 300_000 + "end", "blob": bytes(900_000) + b"a"})
+    assert await select("string-length(Text)", state) == [1_200_003]
+    assert await select("substring(Text, 1199997)", state) == ["é<\r&end"]
+    assert await select("substring(Blob, 1200000)", state) == ["AYQ=="]
+    assert await select("count(Text/node())", state) == [1]

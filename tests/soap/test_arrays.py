@@ -9,6 +9,8 @@ import zeep
 from numpy.typing import NDArray
 
 import dssp
+from dssp.core.model.verbs import DSSP
+from tests.support.soap import envelope, post
 from tests.support.web import served
 
 pytestmark = pytest.mark.slow
@@ -61,3 +63,13 @@ async def test_zeep_gets_edits_and_replaces_arrays_and_sends_one_in_a_message():
         "empty": [],
         "mark": ["", 2.5, None],
     }
+
+
+async def test_a_large_array_goes_in_and_comes_back_whole():
+    values = " ".join(map(str, np.arange(500_000) % 100))
+    grid = f"<Grid><Shape>500 1000</Shape><Values>{values}</Values></Grid>"
+    update = envelope("UPDATE", f'<ChartState xmlns="{Chart.contract}">{grid}</ChartState>')
+    async with served({"chart": Chart}) as site:
+        assert (await post(f"{site.url}chart", update)).status == 200
+        reply = await post(f"{site.url}chart", envelope("GET", f'<GetRequestType xmlns="{DSSP}"/>'))
+    assert reply.body.findtext("{*}Grid/{*}Values") == values

@@ -19,7 +19,9 @@ WSA = "http://www.w3.org/2005/08/addressing"
 WSA_2004 = "http://schemas.xmlsoap.org/ws/2004/08/addressing"
 NOBODY = f"{WSA}/none"
 MEDIA_TYPE = "application/soap+xml; charset=utf-8"
+LONG_BODY = 1 << 20  # characters
 
+_END = "</s:Body></s:Envelope>"
 _ENVELOPE, _HEADER, _BODY, _FAULT, _ROLE, _MUST_UNDERSTAND = (
     f"{{{SOAP}}}{name}"
     for name in ("Envelope", "Header", "Body", "Fault", "role", "mustUnderstand")
@@ -187,10 +189,15 @@ def runtime_blocks(values: Mapping[str, object]) -> str:
 
 def write(action: str, body: str, blocks: str = "", addressing: str = WSA) -> bytes:
     """An envelope. In `blocks`, the prefix `a` is WS-Addressing and `x` is the runtime."""
-    return (
+    start = (
         f'<s:Envelope xmlns:s="{SOAP}" xmlns:a="{addressing}" xmlns:x="{RUNTIME}"><s:Header>'
-        f"<a:Action>{action}</a:Action>{blocks}</s:Header><s:Body>{body}</s:Body></s:Envelope>"
-    ).encode()
+        f"<a:Action>{action}</a:Action>{blocks}</s:Header><s:Body>"
+    )
+    if len(body) <= LONG_BODY:
+        return f"{start}{body}{_END}".encode()
+    # In runs, so that a thread doing it lets the event loop run.
+    runs = [body[at : at + LONG_BODY].encode() for at in range(0, len(body), LONG_BODY)]
+    return b"".join([start.encode(), *runs, _END.encode()])
 
 
 def media_type(action: str) -> str:

@@ -172,6 +172,8 @@ class SoapServer:
             body, blocks = form.write_response(_typed(form, reply, host)), ""
         if verb.name in _NAMES_SERVICES or name == DIRECTORY:
             body = relocate(body.encode(), node.url, base_url).decode()
+        if len(body) > envelope.LONG_BODY:
+            return await aside(request.answer, form.response_action, body, request.reply_to, blocks)
         return request.answer(form.response_action, body, request.reply_to, blocks)
 
     async def _any_call(
