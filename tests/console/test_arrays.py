@@ -128,6 +128,7 @@ async def test_a_state_arrives_over_a_link_so_slow_that_it_seems_silent(serve, v
     link.down.bytes_per_second = 220_000
     await page.locator("#services").get_by_role("link", name="survey").click()
     await expect(row(page, "/grid")).to_contain_text("-128 to 127", timeout=60_000)
+    assert link.up.carried.count(b"GET /:socket") <= 2  # once for each page
 
 
 COUNT_NEW_ELEMENTS = """(list) => {

@@ -9,6 +9,7 @@
  */
 
 import { readEventFrame } from "./binary/frame.js";
+import { joiner } from "./binary/parts.js";
 import { applyPatch } from "./patch.js";
 
 /**
@@ -67,7 +68,7 @@ class Connection extends EventTarget {
   #clock = /** @type {{theirs: number, ours: number} | null} */ (null);
   #silentTicks = 0;
   #steadyTicks = 0; // ticks in a row that each had a frame
-  // A browser shows nothing of a frame until it is whole, so a large state on a slow link looks like
+  // On a slow link, a large request holds up the answers to those behind it, which looks like
   // silence. Each loss doubles the wait, until frames come steadily again.
   #patience = SILENT_TICKS;
   #retryMs = RETRY_MS.first;
@@ -76,7 +77,7 @@ class Connection extends EventTarget {
 
   constructor(/** @type {string | URL} */ url) {
     super();
-    this.#url = new URL("/:socket", url);
+    this.#url = new URL("/:socket?parts", url);
     this.#url.protocol = this.#url.protocol.replace("http", "ws");
     this.#heartbeat = setInterval(() => this.#tick(), TICK_MS);
     this.#open();
@@ -163,8 +164,11 @@ class Connection extends EventTarget {
     this.#silentTicks = 0;
     socket.onopen = () => this.#askTime();
     socket.onclose = () => this.#lose();
-    socket.onmessage = ({ data }) => {
+    const join = joiner();
+    socket.onmessage = (message) => {
       this.#silentTicks = 0;
+      const data = join(message.data);
+      if (data === null) return;
       const frame = typeof data === "string" ? JSON.parse(data) : readEventFrame(data);
       this.#receivers.get(frame.id)?.(frame);
     };
