@@ -12,9 +12,10 @@ from typing import Any
 import msgspec
 
 _PIECE_BYTES = 64 * 1024
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
-_OUTSIDE_STRINGS = re.compile(rb'(?:[^"]++|%b)*+' % _STRING.pattern, re.DOTALL)
-_TO_NEXT_COMMA = re.compile(rb'(?:[^",]++|%b)*+' % _STRING.pattern, re.DOTALL)
+# These read a text whose escaped quotes are masked.
+_STRING = re.compile(rb'"[^"]*+"')
+_OUTSIDE_STRINGS = re.compile(rb'(?:[^"]++|%b)*+' % _STRING.pattern)
+_TO_NEXT_COMMA = re.compile(rb'(?:[^",]++|%b)*+' % _STRING.pattern)
 _ALL_BUT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _OBJECT = ord("{")
 
@@ -27,11 +28,12 @@ def decode(data: bytes) -> Any:
     msgspec.json.decode(data, type=msgspec.Raw)  # checks the syntax, and builds nothing
     root, brackets = None, b""
     unfinished: list[Any] = []  # the containers that those brackets opened, outermost first
-    for piece in _pieces(data):
+    masked = _masked(data)
+    for place in _pieces(masked):
         opening = b"".join(_reopened(bracket) for bracket in brackets[:-1]) + brackets[-1:]
-        brackets = _still_open(brackets, piece)
+        brackets = _still_open(brackets, masked[place])
         closing = b"".join(_closed(bracket) for bracket in reversed(brackets))
-        value = msgspec.json.decode(opening + piece + closing)
+        value = msgspec.json.decode(b"".join((opening, data[place], closing)))
         opened = _take_marks(value, len(brackets))
         root = root if unfinished else value
         merged = _merge(unfinished, value)
@@ -39,13 +41,25 @@ def decode(data: bytes) -> Any:
     return root
 
 
-def _pieces(data: bytes) -> Iterator[bytes]:
+def _masked(data: bytes) -> bytes:
+    """A text of the same length in which every quote starts or ends a string."""
+    if b"\\" not in data:
+        return data
+    runs, start = [], 0
+    while start < len(data):
+        run = data[start : start + _PIECE_BYTES + 1].replace(b"\\\\", b"__").replace(b'\\"', b"__")
+        runs.append(run.removesuffix(b"\\"))  # an escape that is cut in two goes to the next run
+        start += len(runs[-1])
+    return b"".join(runs)
+
+
+def _pieces(data: bytes) -> Iterator[slice]:
     start = 0
     while start < len(data):
         outside = _OUTSIDE_STRINGS.match(data, start, start + _PIECE_BYTES)
         comma = _TO_NEXT_COMMA.match(data, outside.end() if outside else start)
         end = comma.end() if comma else len(data)
-        yield data[start:end]
+        yield slice(start, end)
         start = end + 1
 
 

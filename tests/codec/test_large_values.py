@@ -12,7 +12,8 @@ import pytest
 import dssp
 from dssp.codec import binary, json, json_pieces
 from dssp.core.model import sizes
-from dssp.core.model.frozen import Secret
+from dssp.core.model.derive import shape_of
+from dssp.core.model.frozen import RUN, Secret, from_numpy
 from dssp.core.model.plain import fingerprint, plain, weight
 
 TEXTS = ["", ",", '"', "\\", '\\"', "[", "]}", '{"a":', "é,]", "null"]
@@ -123,3 +124,26 @@ def test_frames_are_found_however_their_stream_is_cut():
         found = [binary.decode(*frame) for cut in cuts for frame in splitter.feed(cut)]
         assert [(n, list(array)) for n, array in found] == [(n, list(range(n))) for n in range(5)]
         assert splitter.held == 0
+
+
+def test_an_escape_that_is_cut_between_pieces_ends_no_string(monkeypatch):
+    value = ['\\\\",[', "\\", {'"\\': '],"'}, '\n\\"\\,']
+    for size in range(1, 30):
+        monkeypatch.setattr(json_pieces, "_PIECE_BYTES", size)
+        assert json_pieces.decode(stdlib.dumps(value).encode()) == value
+
+
+@pytest.mark.parametrize("shape", [(RUN + 1,), (RUN // 2, 3), (2, RUN + 1)])
+def test_a_long_array_becomes_the_same_lists_in_runs(shape):
+    array = np.arange(math.prod(shape)).reshape(shape)
+    assert from_numpy(array) == array.tolist()
+
+
+def test_a_mistake_beyond_the_first_run_is_found_and_placed():
+    numbers = [*range(RUN + 5), "x"]
+    assert shape_of(tuple[int, ...]).load(numbers[:-1]) == tuple(numbers[:-1])
+    with pytest.raises(dssp.InvalidValue, match=f"/{RUN + 5}:"):
+        shape_of(tuple[int, ...]).load(numbers)
+    with pytest.raises(dssp.InvalidValue, match=f"position {RUN + 5} "):
+        shape_of(str).load("\n" * (RUN + 5) + "\0")
+    assert dssp.to_json([0.0] * RUN + [math.nan])[-1] == "NaN"

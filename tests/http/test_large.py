@@ -6,9 +6,11 @@ import json
 import pkgutil
 import threading
 
+import numpy as np
 import pytest
 
 import dssp
+from dssp.codec import binary
 from dssp.core.model.generic import Subscribe
 from dssp.core.model.sizes import is_large
 from tests.support.clients import envelope
@@ -176,6 +178,16 @@ async def test_a_stop_is_answered_while_a_large_state_is_sent(site, monkeypatch,
     site.service("doc").change(**DATA)
     held, fetch = WAYS_OUT[way]
     assert "19999.5" in repr(await past_a_stop(site, Gate(monkeypatch, held), fetch(site)))
+
+
+@pytest.mark.parametrize("message", ["Update", "Add"])
+async def test_a_stop_is_answered_while_an_array_becomes_a_list(site, monkeypatch, message):
+    service, field = ("doc", "data") if message == "Update" else ("counter", "terms")
+    frame = binary.encode({field: np.zeros(20_000, np.int8)})
+    headers = {"Content-Type": binary.MEDIA_TYPE}
+    gate = Gate(monkeypatch, "dssp.core.model.shapes.from_numpy")
+    sending = site.request("POST", f"{service}:{message}", data=frame, headers=headers)
+    assert (await past_a_stop(site, gate, sending)).status < 300
 
 
 async def test_a_small_write_on_a_socket_does_not_overtake_a_large_one(site):

@@ -41,7 +41,8 @@ def is_heavy(state: Any, request: Any) -> bool:
         read = [_at(state, step.get(name)) for step in steps for name in ("path", "from")]
     elif not isinstance(request, generic.AddEntry):
         read = [_at(state, getattr(request, "path", None))]
-    return is_large((request, read), binary=True)
+    # An array in the request may be meant for a list, which takes it number by number.
+    return is_large(request) or is_large(read, binary=True)
 
 
 def _overwritten(old: Any, patch: Any, depth: int = 0) -> Iterator[Any]:

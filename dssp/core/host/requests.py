@@ -47,7 +47,7 @@ async def serve(
             "so it cannot be part of an atomic batch"
         )
     transaction, parts = None, _NO_PARTS
-    if operation.is_unbounded and _is_slow_to_check(operation, message):
+    if operation.is_unbounded and _is_slow_to_check(operation, message, call):
         if (
             within is None
             and operation.verb.generates_event
@@ -114,10 +114,11 @@ async def serve(
     return reply
 
 
-def _is_slow_to_check(operation: Operation, message: Request) -> bool:
+def _is_slow_to_check(operation: Operation, message: Request, call: Call) -> bool:
     # The body of these two is checked as it is applied, against the state's own shape.
     is_state = operation.cls is generic.UpdateFields or operation.cls is generic.ReplaceState
-    return not is_state and is_large(message, binary=True)
+    # An array from outside may be meant for a list, which takes it number by number.
+    return not is_state and is_large(message, binary=call.caller is None)
 
 
 async def _check_aside(

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 MISSING: Any = object()
 
+#: The most items to give one call into C, which keeps every other thread waiting.
+RUN = 65_536
+
 # Below this many entries, copying a dict is cheaper than layering it.
 _LAYER_FROM = 512
 
@@ -161,4 +164,14 @@ def is_array(value: Any) -> bool:
 def from_numpy(value: Any) -> Any:
     """A numpy number or array as Python's own numbers and lists. Anything else stays as it is."""
     is_numpy = hasattr(value, "__array_interface__") and hasattr(value, "tolist")
-    return value.tolist() if is_numpy else value
+    if not is_numpy:
+        return value
+    if not is_array(value) or value.size <= RUN:
+        return value.tolist()
+    rows = RUN * len(value) // value.size
+    if not rows:
+        return [from_numpy(row) for row in value]
+    listed = []
+    for start in range(0, len(value), rows):
+        listed += value[start : start + rows].tolist()
+    return listed

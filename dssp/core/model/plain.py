@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from .faults import InvalidValue
-from .frozen import MAPPINGS, SEQUENCES, LayeredMap, Secret, from_numpy, is_array
+from .frozen import MAPPINGS, RUN, SEQUENCES, LayeredMap, Secret, from_numpy, is_array
 from .sizes import has_entries, is_large, pieces
 from .state import State
 
@@ -39,6 +39,8 @@ def spell(number: float) -> float | str:
 
 def is_plain_numbers(values: Sequence[Any]) -> bool:
     """Whether a list has only numbers that JSON can spell, found without a walk in Python."""
+    if len(values) > RUN:
+        return all(is_plain_numbers(values[at : at + RUN]) for at in range(0, len(values), RUN))
     if type(values[0]) not in _NUMBERS or not (kinds := set(map(type, values))) <= _NUMBERS:
         return False
     try:

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import msgspec
 
 from .faults import InvalidValue, suggest
-from .frozen import Secret, from_numpy
+from .frozen import RUN, Secret, from_numpy
 from .plain import NON_FINITE
 from .state import Field
 
@@ -84,6 +84,13 @@ class Number(Shape):
 
     def load_all(self, values: Sequence[Any]) -> tuple[Any, ...] | None:
         """Load a list in one call. None means that some of it needs `load`, or its fault."""
+        if len(values) > RUN:
+            loaded: list[Any] = []
+            for start in range(0, len(values), RUN):
+                if (run := self.load_all(values[start : start + RUN])) is None:
+                    return None
+                loaded += run
+            return tuple(loaded)
         try:
             numbers: tuple[Any, ...] = msgspec.convert((values,), self._all).numbers
         except msgspec.ValidationError:
@@ -161,10 +168,15 @@ class Float(Number):
 
 
 def checked_text(text: str) -> str:
-    if not text.isprintable() and (bad := _NOT_XML.search(text)):
-        raise InvalidValue(
-            f"character U+{ord(bad[0]):04X} at position {bad.start()} cannot be carried in XML"
-        )
+    if len(text) <= RUN and text.isprintable():
+        return text
+    for start in range(0, len(text), RUN):
+        if not text[start : start + RUN].isprintable() and (
+            bad := _NOT_XML.search(text, start, start + RUN)
+        ):
+            raise InvalidValue(
+                f"character U+{ord(bad[0]):04X} at position {bad.start()} cannot be carried in XML"
+            )
     return text
 
 

@@ -90,7 +90,9 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
             parts = each.values()
         else:
             if isinstance(each, _TEXTS):
-                steps += len(each) // (_BYTES_PER_STEP * (8 if binary else 1))
+                steps += len(each) // (
+                    _BYTES_PER_STEP * (8 if binary and type(each) is bytes else 1)
+                )
             elif is_array(each):
                 steps += each.nbytes // (8 * _BYTES_PER_STEP) if binary else each.size
             continue

@@ -55,7 +55,7 @@ class AtomicBatch:
         is_built_in = host.name in self._node.permanent
         if why := _why_irreversible(host, operation, is_built_in):
             raise Refused(f"{why}; send it alone, or in a partial batch with none required")
-        large = is_large(message, binary=True)
+        large = is_large(message)
         request = await aside(operation.validate, message) if large else operation.validate(message)
         if not is_built_in:  # those are only read, and the emergency stop must wait for nobody
             self._hosts.add(host)
