@@ -164,12 +164,9 @@ async def test_a_stop_ends_a_large_command_that_is_still_being_checked(bench):
     assert not bench["base"].local.moved
 
 
-async def test_a_stop_ends_a_large_command_that_call_is_still_converting(bench):
-    command = asyncio.create_task(bench["base"].call("Drive", {"points": POINTS}))
-    await asyncio.sleep(0)
-    await bench["base"].send(dssp.Halt())
-    with pytest.raises(dssp.Refused, match="told to stop"):
-        await command
+async def test_calls_made_together_keep_their_order_whatever_their_size(bench):
+    await asyncio.gather(bench["path"].set(points=POINTS), bench["path"].set(points=[]))
+    assert (await bench["path"].get()).points == ()
 
 
 @pytest.mark.parametrize("field", ["label", "points"])

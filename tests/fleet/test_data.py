@@ -206,6 +206,19 @@ async def test_a_large_state_goes_on_from_where_a_broken_link_left_it(tmp_path, 
             assert received() < 2_800_000
 
 
+async def test_a_reply_that_outlasts_the_default_timeout_arrives(
+    tmp_path, on_two_machines, monkeypatch
+):
+    monkeypatch.setattr("dssp.transport.zenoh.exchange.TURN_SECONDS", 0.05)
+    async with linked(tmp_path) as (link, main, base):
+        monkeypatch.setattr("dssp.transport.zenoh.endpoint.DEFAULT_TIMEOUT", 3)
+        base.service("map").change(blob=RANDOM.bytes(8_000_000))
+        link.down.bytes_per_second = 2_000_000
+        assert await typed(main).get() == await base["map"].get()
+        with pytest.raises(dssp.Unreachable, match="within"):
+            await typed(main).get(timeout=0.5)
+
+
 async def test_events_keep_their_order_around_one_that_is_decoded_in_a_thread(tmp_path, speech):
     async with linked(tmp_path) as (_, main, base):
         events, service = typed(main).watch(), base.service("map")

@@ -13,7 +13,8 @@ from ..model.aside import aside
 from ..model.control import Halt, ReleaseLease, TakeLease
 from ..model.derive import record_of
 from ..model.faults import Fault, Refused, UnknownService
-from ..model.generic import Get, Lookup, Named, Request, ServiceInfo, UpdateFields, WatchOptions
+from ..model.frozen import FrozenMap
+from ..model.generic import Get, Lookup, Named, ServiceInfo, UpdateFields, WatchOptions
 from ..model.messages import Command, Message
 from ..model.plain import plain, sendable
 from ..model.sizes import is_large
@@ -67,21 +68,14 @@ class Partner(Generic[C]):
 
     async def call(self, message: str, body: Any = None, *, timeout: float | None = None) -> Any:
         """Send any message by its name, such as "InsertEntry". The body and reply are JSON."""
-        reply = await self._request_plain(lambda body: Named(message, body), body, timeout)
+        if not isinstance(body, FrozenMap):  # one that a group or a job passes on is JSON already
+            body = sendable(body)
+        reply = await self._route.request(Named(message, body), timeout)
         return await aside(plain, reply) if reply is not None and is_large(reply) else plain(reply)
 
     async def set(self, /, **fields: Any) -> None:
         """Write some writable fields."""
-        await self._request_plain(lambda fields: UpdateFields(fields=fields), fields)
-
-    async def _request_plain(
-        self, make: Callable[[Any], Request], body: Any, timeout: float | None = None
-    ) -> Any:
-        """Send a request whose body is as its JSON would be, apart from its arrays."""
-        if not is_large(body, binary=True):
-            return await self._route.request(make(sendable(body)), timeout)
-        route = self._route.from_now_on()  # a stop may come while the body is converted
-        return await route.request(make(await aside(sendable, body)), timeout)
+        await self._route.request(UpdateFields(fields=sendable(fields)))
 
     async def lookup(self) -> ServiceInfo:
         info: ServiceInfo = await self._route.request(Lookup())

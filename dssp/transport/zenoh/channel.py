@@ -315,7 +315,7 @@ class Channel:
             return payload
         pending.began = pending.began if pending.pieces else answer.now
         pending.pieces.append(payload)
-        if answer.continued:
+        if answer.continued and answer.more:
             return None
         payload, pending.pieces = b"".join(pending.pieces), []
         self.speed.observe(len(payload), self.clock.at_least(instant()) - pending.began)

@@ -23,6 +23,7 @@ from .frames import Request, Route
 from .transport import Transport
 
 _QUICK_REPLY_BYTES = 1024  # larger ones stay off the link that stop commands use
+_BYTES_PER_SECOND, _MOST_EXTRA_SECONDS = 64 * 1024, 50
 
 
 class ZenohEndpoint(Endpoint):
@@ -80,13 +81,19 @@ class ZenohEndpoint(Endpoint):
             channel.allow_large_reply(request, repeatable=bool(operation and operation.verb.safe))
         # By the time that a link is back, a command is an old one.
         again = operation is not None and not issubclass(operation.cls, Command)
+        if (
+            call.timeout is None and len(payload) > _BYTES_PER_SECOND
+        ):  # to get there, on a slow link
+            timeout += min(len(payload) // _BYTES_PER_SECOND, _MOST_EXTRA_SECONDS)
         request.timeout = timeout
         if call.stamp is not None and self.peer.channel is not None:
             request.stamp = self.peer.channel.stamped(call.stamp)
         if call.deadline is not None:
             request.timeout = min(timeout, call.deadline - self._transport.node.clock.now())
         try:
-            answer, payload = await self.peer.call(request, payload, timeout, again=again)
+            answer, payload = await self.peer.call(
+                request, payload, timeout, again=again, patient=call.timeout is None
+            )
         except Unreachable as fault:
             if type(fault) is Unreachable and not fault.maybe_applied:
                 raise

@@ -1,6 +1,8 @@
 """One request that this node has been sent, and the way to answer it."""
 
 import functools
+import math
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +13,7 @@ from ...core.model.faults import Fault, InvalidValue, Refused, Unauthorized
 from . import frames, shared_memory
 from .frames import Answer, Outcome, Request
 from .network import Network
-from .payloads import Buffers, Payload, piece_bytes
+from .payloads import TURN_SECONDS, Buffers, Payload, piece_bytes
 from .proof import PROOF_SECONDS, Secret, Seen
 
 _HEADER_BYTES = 64 * 1024
@@ -40,6 +42,7 @@ class Exchange:
         self.query = message if isinstance(message, zenoh.Query) else None
         self.request = Request()
         self.node = ""  # whose threads carry the replies: all plain clients share one
+        self.caller = ""
         self.secret: Secret | None = None
         self._network = network
         self._trusted = False  # to have asked in a way that cannot hold up the event loop
@@ -73,9 +76,9 @@ class Exchange:
         if not seen.add(self.proof, now):
             raise access.refuse(Unauthorized("that proof has been used before"), None, None)
 
-    def accept(self) -> None:
+    def accept(self, caller: str) -> None:
         """Its caller has been let in, so replies may take the route that it asked for."""
-        self._trusted = True
+        self.caller, self._trusted = caller, True
         if self.request.action == "collect":
             self.request.route = "events"
 
@@ -125,17 +128,22 @@ class Exchange:
         """Through shared memory if it can be, and otherwise in pieces."""
         whole = payload if isinstance(payload, Buffers) else Buffers([payload])
         start, shares = 0, self.request.shared and len(whole) >= shared_memory.FEWEST_BYTES
+        request = self.request
+        turn_ends = math.inf if request.action == "collect" else time.monotonic() + TURN_SECONDS
         while start < len(whole):
             piece = whole.cut(start, start + shared_memory.MOST_BYTES)
             shared = self._network.pool.copy_of(piece) if shares else None
             if shared is None:
                 shares, piece = False, whole.cut(start, start + piece_bytes(self.request.speed))
-            header = answer
-            if start + len(piece) < len(whole):
-                header = Answer(more=True, continued=True)
+            header, start = answer, start + len(piece)
+            if start < len(whole):
+                header = Answer(more=time.monotonic() < turn_ends, continued=True)
+            if header.continued and not header.more:
+                key = self.caller, request.origin, str(request.id)
+                self._network.remainders.keep(key, answer, whole.cut(start, len(whole)))
+                start = len(whole)
             header.shared = shared is not None
             self._send_one(query, header, piece, shared)
-            start += len(piece)
 
     def _send_one(
         self, query: zenoh.Query, answer: Answer, payload: Payload, shared: Any = None

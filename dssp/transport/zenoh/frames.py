@@ -15,7 +15,7 @@ SMALL_BYTES = 8 * 1024  # fits one of Zenoh's batches, so sending it never waits
 # ordered: any other write. It keeps its place among the quick calls, and is sent from a thread.
 # events, bulk: notifications, and reads that may be large. On the second session, from threads.
 Route = Literal["stop", "quick", "ordered", "events", "bulk"]
-Action = Literal["send", "hello", "line", "follow", "collect", "unfollow", "estop", "probe"]
+Action = Literal["send", "hello", "line", "follow", "collect", "unfollow", "estop", "probe", "rest"]
 
 
 class Stamped(msgspec.Struct, omit_defaults=True, gc=False):
@@ -62,7 +62,7 @@ class Answer(msgspec.Struct, omit_defaults=True, gc=False):
     at: tuple[str, int] | None = None  # the epoch and revision that the service had reached
     part: int = 0
     more: bool = False
-    continued: bool = False  # the next reply has more of this payload
+    continued: bool = False  # more of this payload is in the next reply, or the one to "rest"
     shared: bool = False  # its payload was put in shared memory
     # Of a "collect" that is `binary`:
     offset: int = 0  # how much of an event's frame came before this payload

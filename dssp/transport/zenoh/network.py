@@ -25,6 +25,7 @@ from . import shared_memory
 from .admission import access_control, check_exposure
 from .frames import Route
 from .keys import Keys, Lane
+from .payloads import Remainders
 from .settings import FleetError, Links, configuration
 
 log = logging.getLogger("dssp.fleet")
@@ -92,6 +93,7 @@ class Network:
         check_exposure(links, access)
         self.keys, self.node, self.run, self.links, self.access = keys, node, run, links, access
         self.sessions: dict[Lane, zenoh.Session] = {}
+        self.remainders = Remainders()
         self.pool = shared_memory.Pool()
         self._senders: dict[tuple[str, str], _Sender] = {}
         self._waiting_calls = 0

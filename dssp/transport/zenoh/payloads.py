@@ -4,11 +4,15 @@ Zenoh closes a link on which one message waits too long, and sends nothing else 
 meanwhile. So a large payload goes as several messages, each of which crosses quickly.
 """
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 _SMALLEST_PIECE, _LARGEST_PIECE = 32 * 1024, 2 * 2**20
 _PIECE_SECONDS = 0.1
+_KEPT_SECONDS = 30.0
+#: The longest that one reply is sent for, before its asker has to ask for the rest.
+TURN_SECONDS = 1.0
 
 
 class Buffers:
@@ -43,3 +47,25 @@ Payload = bytes | Buffers
 def piece_bytes(speed: float | None) -> int:
     """The most to send as one message, on a link that carries so many bytes a second."""
     return int(min(max((speed or 0) * _PIECE_SECONDS, _SMALLEST_PIECE), _LARGEST_PIECE))
+
+
+class Remainders:
+    """What is left of the replies that have had their turn on a slow link, until it is asked for.
+
+    So other replies get between, and no more is sent of one whose asker has given up.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[Any, tuple[float, Any, Buffers]] = {}
+
+    def keep(self, key: Any, answer: Any, payload: Buffers) -> None:
+        self._kept[key] = time.monotonic(), answer, payload
+
+    def take(self, key: Any) -> tuple[Any, Buffers] | None:
+        kept = self._kept.pop(key, None)
+        return kept and kept[1:]
+
+    def expire(self) -> None:
+        for key, (when, *_) in list(self._kept.items()):
+            if time.monotonic() - when > _KEPT_SECONDS:
+                self._kept.pop(key, None)

@@ -136,8 +136,34 @@ class Peer:
             await self._up.wait()
         return self.channel
 
-    async def call(self, request: Request, payload: bytes, timeout: float, *, again: bool) -> Reply:
-        """Make a request. With `again`, retry if the link fails and returns within the timeout.
+    async def call(
+        self,
+        request: Request,
+        payload: bytes,
+        timeout: float,
+        *,
+        again: bool,
+        patient: bool = False,
+    ) -> Reply:
+        """Make a request. If `patient`, the timeout counts from the reply's last piece."""
+        deadline = time.monotonic() + timeout
+        answer, payload = await self._call(request, payload, timeout, again)
+        pieces = [payload]
+        while answer.continued:
+            if self.channel is None:
+                raise Unreachable(self.absence, maybe_applied=True)
+            left = timeout if patient else deadline - time.monotonic()
+            if left <= 0:
+                detail = f'the reply of node "{self.name}" did not all come within {timeout:.3g} s'
+                raise Unreachable(detail, maybe_applied=True)
+            number, request = request.id, Request(action="rest")
+            self.channel.allow_large_reply(request, repeatable=False)
+            answer, payload = await self.channel.call(request, b"%d" % number, left)
+            pieces.append(payload)
+        return answer, b"".join(pieces)
+
+    async def _call(self, request: Request, payload: bytes, timeout: float, again: bool) -> Reply:
+        """With `again`, retry if the link fails and returns within the timeout.
 
         Only the same run is asked again, since another would not know that it is a repeat.
         """

@@ -47,7 +47,8 @@ class Server:
             request = exchange.read(self.present)
             if exchange.proof:
                 exchange.verify(self._seen)
-            if request.action == "hello":
+            if request.action == "hello":  # which every node repeats
+                self._network.remainders.expire()
                 exchange.reply(Answer(), self._greeting(request, exchange.payload))
                 return
             caller = self._identify(exchange, message)
@@ -68,7 +69,7 @@ class Server:
                 exchange.use(query)
 
     def _serve(self, exchange: Exchange, query: zenoh.Query, caller: Caller) -> None:
-        exchange.accept()
+        exchange.accept(caller.name)
         request = exchange.request
         if request.action == "send":
             self._spawn(self._send(exchange, self._host(request), caller))
@@ -76,6 +77,13 @@ class Server:
             self._spawn(self._estop(exchange, caller))
         elif request.action == "probe":
             exchange.reply(Answer(), bytes(frames.PROBE_BYTES))
+        elif request.action == "rest":
+            number = exchange.payload.decode(errors="replace")
+            if (
+                rest := self._network.remainders.take((caller.name, request.origin, number))
+            ) is None:
+                raise Unreachable("the rest of the reply is no longer kept", maybe_applied=True)
+            exchange.reply(*rest)
         elif request.action != "line":
             self._followers.handle(exchange, caller)
         elif exchange.node:

@@ -19,6 +19,7 @@ _BATCH_BYTES = 16 * 1024
 # Zenoh closes a link that takes longer over one message, however steadily it goes. Requests, and
 # replies to plain clients, are not sent in pieces. A dead link is found sooner, by its lease.
 _LONGEST_MESSAGE_SECONDS = 60
+_LONGEST_FORWARDING_SECONDS = 5  # since all that a router forwards waits behind it
 
 
 class FleetError(OSError):
@@ -98,7 +99,7 @@ def configuration(
                     "batch_size": _BATCH_BYTES,
                     "queue": {
                         "size": {"interactive_high": 16},
-                        "congestion_control": _congestion_control(timeout_ms),
+                        "congestion_control": _congestion_control(timeout_ms, links.mode),
                     },
                 },
                 "rx": {"max_message_size": 256 * 2**20},
@@ -109,12 +110,13 @@ def configuration(
     }
 
 
-def _congestion_control(timeout_ms: int) -> dict[str, Any]:
+def _congestion_control(timeout_ms: int, mode: str) -> dict[str, Any]:
+    seconds = _LONGEST_FORWARDING_SECONDS if mode == "router" else _LONGEST_MESSAGE_SECONDS
     # The event loop sends only what is small and droppable, so it waits 50 ms at worst. Whatever
     # is large enough to be fragmented is sent from a thread, which can afford to be patient.
     return {
         "drop": {"wait_before_drop": 50_000, "max_wait_before_drop_fragments": 30_000_000},
-        "block": {"wait_before_close": max(timeout_ms * 1000, _LONGEST_MESSAGE_SECONDS * 10**6)},
+        "block": {"wait_before_close": max(timeout_ms * 1000, seconds * 10**6)},
     }
 
 
