@@ -12,6 +12,7 @@ from .frozen import MAPPINGS, SEQUENCES, is_array
 #: The bytes that one takes beside the pointer to it. Small integers are shared.
 _SCALARS = {float: 24, int: 8, bool: 0, type(None): 0}
 _TEXTS = (str, bytes)
+_ARE_SCALARS = frozenset(_SCALARS).issuperset
 _SAMPLE = 512
 
 #: Work on a value is counted in steps: one for each number, and this many for each container.
@@ -70,12 +71,11 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
 
     With `binary`, an array counts as the bytes that are copied, and not as numbers to spell out.
     """
-    if (
-        type(value) is dict
-        and len(value) < 64
-        and _SCALARS.keys() >= set(map(type, value.values()))
-    ):
-        return False  # the usual request
+    if type(value) is dict:
+        if len(value) < 64 and _ARE_SCALARS(map(type, value.values())):
+            return False  # the usual request
+    elif value is None or (isinstance(value, Struct) and _ARE_SCALARS(map(type, astuple(value)))):
+        return False  # the usual reply
     steps, pending = 0, [value]
     while pending and steps <= _LARGE_STEPS:
         each = pending.pop()

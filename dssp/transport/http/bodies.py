@@ -1,5 +1,6 @@
 """The client's side of a body: a request as JSON or as a binary frame, and a reply as its type."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ SURELY_SMALL_BYTES = 8 * 1024
 
 async def write_request(body: Any, *, frames: bool) -> tuple[bytes, str]:
     """A body and its content type. With `frames`, one that holds arrays goes as a frame."""
+    frames = frames and "numpy" in sys.modules
     if not is_large(body):
         return _write(body, frames, json.encode)
     return await aside(_write, body, frames, json.encode_large)

@@ -134,7 +134,8 @@ class Exchange:
         else:
             data = await json.encoded(value)
             response = respond(self.relocated(data) if relocate or self.relocates else data)
-        response.headers[hdrs.VARY] = hdrs.ACCEPT
+        if self.request.method != "POST":
+            response.headers[hdrs.VARY] = hdrs.ACCEPT
         return response
 
     def _link_speed(self) -> float | None:
