@@ -3,58 +3,76 @@
 from typing import Any
 
 from ..codec import binary, json
-from ..core.model.arrays import Array
-from ..core.model.faults import InvalidValue
-from ..core.model.generic import Get, Named, Request
-from ..core.model.plain import plain
-from ..core.model.scalars import Bytes
-from ..core.model.shapes import Collection, Json, holds
-from ..core.model.sizes import has_array
+from ..core.model.aside import aside
+from ..core.model.generic import Get
+from ..core.model.plain import plain, sendable
+from ..core.model.shapes import Json, holds
+from ..core.model.sizes import has_array, is_large
 from ..core.service.contract import Operation, ServiceType
-from .replies import REPLY_DEPTH, load_reply, name_and_body
+from .replies import REPLY_DEPTH, load_reply
+
+#: A shorter text or frame holds too few values to be worth sizing.
+SURELY_SMALL_BYTES = 8 * 1024
 
 
-def encode_request(
-    message: Request, operation: Operation | None, frames: bool, large: bool = False
-) -> bytes:
-    """A request's body, as a frame if the node takes `frames` and gains by one."""
-    name, body = name_and_body(message, operation)
+def encode_request(body: Any, frames: bool, large: bool, is_typed: bool = False) -> bytes:
+    """A request's body. With `frames`, one that holds arrays or `is_typed` goes as a frame.
+
+    `is_typed` says that no part of it is `Any`. One that is `large` belongs in a thread.
+    """
     if body is None:
         return b""
-    typed = None if operation is None or isinstance(message, Named) else operation
+    encode = json.encode_large if large else json.encode
     try:
-        if frames and typed and not typed.generic and not holds(typed.request, Json):
-            if holds(typed.request, Collection, Array, Bytes):
-                return binary.pack(body, large=large).to_bytes()
-        elif frames and has_array(body):  # apart from its arrays, it must mean what its JSON would
-            return binary.pack(plain(body, arrays=True), large=large).to_bytes()
-        return json.encode_large(body) if large else json.encode(body)
-    except (TypeError, ValueError, OverflowError, RuntimeError, KeyError) as error:
-        if typed is not None:
-            typed.request.load(message)  # raises the fault that names the field
-        raise InvalidValue(f"{name} cannot be sent: {error}") from None
+        if not (frames and (is_typed or has_array(body))):
+            return encode(body)
+        # Plain, so that bytes, times and NaN mean in an `Any` field what they do in JSON.
+        value = body if is_typed else plain(body, arrays=True)
+        return binary.pack(value, large=large and is_large(value, binary=True)).to_bytes()
+    except (TypeError, ValueError, NotImplementedError, RecursionError):
+        return encode(sendable(body, check_text=True))  # which names the field at fault
+
+
+def is_frame(data: bytes) -> bool:
+    return data.startswith(binary.MARK)
 
 
 def is_slow_to_decode(data: bytes) -> bool:
-    return binary.is_slow(data) if data.startswith(binary.MARK) else len(data) > json.LARGE_BYTES
+    """Whether to decode a request in a thread. Its sender's word is not taken for that."""
+    if not is_frame(data):
+        return len(data) > json.LARGE_BYTES
+    return binary.is_slow(data) or binary.head_size(data) > SURELY_SMALL_BYTES
 
 
 def decode_request(data: bytes, max_depth: int) -> Any:
-    if data.startswith(binary.MARK):
+    if is_frame(data):
         return binary.decode(data, max_depth=max_depth)
     return json.decode(data, max_depth) if data else None
 
 
-def is_typed(kind: ServiceType | None, operation: Operation | None) -> bool:
-    """Whether this process has a type for every part of the reply."""
-    if operation is not None and operation.cls is Get:
-        return kind is not None  # what a state holds as `Any` is JSON already
-    return bool(operation and operation.reply and not holds(operation.reply, Json))
-
-
-def decode_reply(kind: ServiceType | None, operation: Operation | None, data: bytes) -> Any:
+async def read_reply(data: bytes, kind: ServiceType | None, operation: Operation | None) -> Any:
     """A reply as its type. Whatever has none here is as its JSON would be."""
-    if not data.startswith(binary.MARK):
+    if len(data) <= SURELY_SMALL_BYTES and not is_frame(data):
         return load_reply(kind, operation, json.decode(data, REPLY_DEPTH))
-    value = binary.decode(data, pictures=True)
-    return load_reply(kind, operation, value if is_typed(kind, operation) else plain(value))
+    if operation is not None and operation.cls is Get:
+        has_type = is_typed = kind is not None  # what a state holds as `Any` is JSON already
+    else:
+        shape = operation.reply if operation else None
+        has_type, is_typed = shape is not None, shape is not None and not holds(shape, Json)
+
+    def load(value: Any) -> Any:
+        if is_frame(data) and not is_typed:
+            value = plain(value, arrays=has_type)
+        return load_reply(kind, operation, value)
+
+    value = await (decoded_frame(data) if is_frame(data) else json.decoded(data, REPLY_DEPTH))
+    if len(data) > SURELY_SMALL_BYTES and is_large(value, binary=is_typed):
+        return await aside(load, value)
+    return load(value)
+
+
+async def decoded_frame(data: bytes, start: int = 0) -> Any:
+    """A frame that a node has sent as a reply or an event."""
+    if binary.is_slow(data, start):
+        return await aside(lambda: binary.decode(data, start, pictures=True))
+    return binary.decode(data, start)

@@ -22,13 +22,14 @@ from ...core.model.faults import Fault, InvalidValue, ServiceFailed, Unreachable
 from ...core.model.generic import Request, WatchOptions
 from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import known_operation
+from ..bodies import SURELY_SMALL_BYTES, decoded_frame, read_reply
 from ..endpoint import Follower, UrlEndpoint
 from ..link_speed import PROBE_BYTES, LinkSpeed
 from ..progress import Patience
 from ..replies import REPLY_DEPTH, load_reply, name_and_body
 from ..stamps import STAMP, is_stop
 from . import sse
-from .bodies import JSON, SURELY_SMALL_BYTES, decoded_frame, read_reply, write_request
+from .framing import JSON, write_request
 
 #: A stream that misses this many heartbeats is taken for dead.
 _MISSED_HEARTBEATS = 3
@@ -158,7 +159,7 @@ class HttpEndpoint(UrlEndpoint):
             peer.takes_frames = True
         if peer.speed is not None:
             peer.speed.observe(*patience.arrival)
-        return await read_reply(body, is_frame, self.type, operation)
+        return await read_reply(body, self.type, operation)
 
     @contextlib.asynccontextmanager
     async def events(

@@ -19,13 +19,14 @@ from ...core.model.call import Call
 from ...core.model.faults import InvalidValue, TooLarge
 from ...core.node.node import Node
 from ...core.service.endpoint import Endpoint
+from ..bodies import SURELY_SMALL_BYTES
 from ..pictures import pack_reply
 from ..progress import paced
 from ..replies import DIRECTORY, relocate
 from ..stamps import STAMP, read_stamp
 from . import negotiation
-from .bodies import MOST_HEAD_BYTES, SURELY_SMALL_BYTES
 from .connections import GRACE, Connection
+from .framing import MOST_HEAD_BYTES
 from .origins import cors_headers
 from .problems import BadParameter, TooSlow, UnsupportedMediaType
 

@@ -4,20 +4,20 @@ from typing import Any
 from urllib.parse import quote
 
 from ...access import Caller
-from ...codec import json
 from ...core.events.catch_up import CatchUp, reach
 from ...core.events.subscription import Subscription
-from ...core.model.aside import aside
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.faults import Fault, ServiceFailed, Unreachable
 from ...core.model.generic import Lookup, Named, WatchOptions
 from ...core.model.generic import Request as Message
 from ...core.model.messages import Command, Media
+from ...core.model.shapes import Json, holds
 from ...core.model.sizes import is_large
 from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import Endpoint, known_operation
-from ..bodies import decode_reply, encode_request, is_slow_to_decode, is_typed
+from ..bodies import encode_request, read_reply
 from ..in_order import InOrder
+from ..replies import name_and_body
 from ..stamps import is_stop
 from .frames import Request, Route
 from .transport import Transport
@@ -62,17 +62,9 @@ class ZenohEndpoint(Endpoint):
         operation = known_operation(self.type, message)
         request, channel = self._header(message, operation, call), self.peer.channel
         timeout = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
-        frames = channel is not None and channel.is_binary
-        is_bounded = (
-            operation is not None and not operation.is_unbounded and type(message) is not Named
+        payload = await self._encode(
+            message, operation, request.route, bool(channel and channel.is_binary)
         )
-        large = not is_bounded and is_large(message, binary=frames)
-        if request.route == "stop" or (not large and self._encoding.is_idle):
-            payload = encode_request(message, operation, frames)
-        else:
-            payload = await self._encoding.run(
-                large, encode_request, message, operation, frames, large
-            )
         if channel is not None and (
             operation is None or (operation.is_unbounded and operation.reply)
         ):
@@ -111,6 +103,24 @@ class ZenohEndpoint(Endpoint):
             return Media(content_type=answer.content_type, data=payload)
         return await self._read(operation, payload) if payload else None
 
+    async def _encode(
+        self, message: Message, operation: Operation | None, route: Route, frames: bool
+    ) -> bytes:
+        body, is_typed, large = name_and_body(message, operation)[1], False, False
+        if operation is None or operation.is_unbounded or type(message) is Named:
+            large = is_large(body, binary=frames)
+            is_typed = (
+                type(message) is not Named
+                and operation is not None
+                and not holds(operation.request, Json)
+                and not operation.generic
+            )
+        else:
+            frames = False
+        if route != "stop" and (large or not self._encoding.is_idle):
+            return await self._encoding.run(large, encode_request, body, frames, large, is_typed)
+        return encode_request(body, frames, False, is_typed)
+
     def _header(self, message: Message, operation: Operation | None, call: Call) -> Request:
         if isinstance(message, Named):
             name, verb = message.name, None
@@ -144,10 +154,7 @@ class ZenohEndpoint(Endpoint):
 
     async def _read(self, operation: Operation | None, payload: bytes) -> Any:
         try:
-            is_long = len(payload) > json.LARGE_BYTES and not is_typed(self.type, operation)
-            if is_long or is_slow_to_decode(payload):
-                return await aside(decode_reply, self.type, operation, payload)
-            return decode_reply(self.type, operation, payload)
+            return await read_reply(payload, self.type, operation)
         except Fault as fault:
             problem = f"the reply of {self.url} is not what this node expects: {fault}"
             raise ServiceFailed(problem, maybe_applied=True) from None
