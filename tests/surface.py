@@ -125,5 +125,14 @@ def surface():
     return sorted({*python(), *commands(), *manifest_keys(), *services(), *bundled(), *served})
 
 
+def holds(line, found):
+    """Whether a line on record is still true. A field may have gained choices."""
+    start, _, choices = line.rpartition(" ")
+    wider = (each.rpartition(" ")[2] for each in found if each.startswith(f"{start} "))
+    return line in found or (
+        "|" in choices and any(set(choices.split("|")) < set(each.split("|")) for each in wider)
+    )
+
+
 if __name__ == "__main__":
-    SAVED.write_text("\n".join(surface()) + "\n")
+    SAVED.write_text("\n".join(sorted({*SAVED.read_text().splitlines(), *surface()})) + "\n")

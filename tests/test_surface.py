@@ -9,7 +9,8 @@ from tests.support.needs import ROOT
 @pytest.mark.slow
 def test_the_public_surface_is_the_one_on_record():
     saved, found = set(surface.SAVED.read_text().splitlines()), set(surface.surface())
-    assert sorted(saved - found) == [], "programs depend on these: keep them working"
+    lost = [line for line in sorted(saved - found) if not surface.holds(line, found)]
+    assert lost == [], "programs depend on these: keep them working"
     assert sorted(found - saved) == [], "if these are meant to be public: python -m tests.surface"
 
 
