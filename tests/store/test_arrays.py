@@ -148,8 +148,9 @@ async def test_an_empty_array_takes_its_first_row_and_may_have_many_empty_ones(t
     async with stored_node(tmp_path, MAP) as node:
         await send(node, "map", "Update", grid=np.zeros((70_000, 0)), layers={"a": [[]]})
         await send(node, "map", "InsertEntry", path="/layers/a/0/-", value=1.5)
-        with pytest.raises(dssp.InvalidValue, match="up to 32 axes"):
-            await send(node, "map", "Update", grid=np.zeros((1,) * 33))
+        if not np.__version__.startswith("1."):  # which itself has no more
+            with pytest.raises(dssp.InvalidValue, match="up to 32 axes"):
+                await send(node, "map", "Update", grid=np.zeros((1,) * 33))
     assert stored(tmp_path)["grid"].shape == (70_000, 0)
     assert stored(tmp_path)["layers"]["a"][0].tolist() == [1.5]
 
