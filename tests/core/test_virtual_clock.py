@@ -4,6 +4,7 @@ import asyncio
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from dssp.core.node.virtual_clock import VirtualClock
@@ -44,3 +45,18 @@ async def test_work_that_fails_or_is_given_up_does_not_hold_the_clock():
     await clock.advance(1)
     release.set()
     assert clock.now() == 1
+
+
+async def test_a_short_numpy_float_does_not_round_the_clock():
+    clock, ticks = VirtualClock(), []
+
+    async def work():
+        await clock.sleep(np.float32(0.25))
+        async for _ in clock.every(np.float32(0.5)):
+            ticks.append(clock.time() - 1_700_000_000)
+
+    task = asyncio.create_task(work())
+    await clock.advance(np.float32(1.5))
+    task.cancel()
+    assert ticks == [0.75, 1.25]
+    assert type(clock.now()) is float

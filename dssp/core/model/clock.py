@@ -33,10 +33,10 @@ class Clock:
     def call_later(self, seconds: float, callback: Callable[[], object]) -> Timer:
         """The callback is no part of the handler that sets it."""
         loop = asyncio.get_running_loop()
-        return loop.call_later(seconds, callback, context=contextvars.Context())
+        return loop.call_later(float(seconds), callback, context=contextvars.Context())
 
     async def sleep(self, seconds: float) -> None:
-        await asyncio.sleep(seconds)
+        await asyncio.sleep(float(seconds))
 
     async def run_in_executor(
         self, executor: Executor | None, function: Callable[..., T], *arguments: Any
@@ -48,6 +48,7 @@ class Clock:
         """Tick without drift, giving the seconds since the last tick. Missed ticks are skipped."""
         if not period > 0:
             raise ValueError(f"the period must be more than 0 s, got {period}")
+        period = float(period)  # a time plus a numpy float32 would keep only 7 digits
         due = last = self.now()
         while True:
             due = max(due + period, self.now())

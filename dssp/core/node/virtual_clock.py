@@ -49,7 +49,7 @@ class VirtualClock(Clock):
     def call_later(self, seconds: float, callback: Callable[[], object]) -> Timer:
         timer = _Timer(callback)
         # Rounded to a nanosecond, so that ten steps of 0.1 s meet one of 1 s.
-        due = round(self._now + max(seconds, 0.0), 9)
+        due = round(self._now + max(float(seconds), 0.0), 9)
         heapq.heappush(self._timers, (due, next(self._order), timer))
         return timer
 
@@ -105,7 +105,7 @@ class VirtualClock(Clock):
 
     async def advance(self, seconds: float, until: "asyncio.Future[Any] | None" = None) -> None:
         """Let time pass, or less of it if `until` is done first."""
-        end, timers = round(self._now + seconds, 9), self._timers
+        end, timers = round(self._now + float(seconds), 9), self._timers
         await self._settle()
         while timers and timers[0][0] <= end and not (until and until.done()):
             due, _, timer = heapq.heappop(timers)
