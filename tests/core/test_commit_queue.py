@@ -1,6 +1,7 @@
 """A store whose write fails while others build on it."""
 
 import asyncio
+from typing import Annotated
 
 import pytest
 
@@ -136,3 +137,24 @@ async def test_a_restart_is_counted_while_it_waits_for_the_disk(bench, disk):
     disk.outcomes.put_nowait(None)
     await write
     assert restarts == 1
+
+
+class TrackState(dssp.State):
+    gain: dssp.Writable[int] = 0
+    window: Annotated[tuple[int, ...], dssp.Field(live=True)] = tuple(range(100))
+    seen: Annotated[dict[str, int], dssp.Field(live=True)] = {"a": 1}
+
+
+class Track(dssp.Service[TrackState]):
+    pass
+
+
+async def test_a_live_collection_keeps_the_entries_it_got_behind_a_failed_write(bench, disk):
+    await bench._node.start([Spec("track", Track, persist=True)])
+    readings = {"window": (*range(1, 50), -1, *range(51, 101)), "seen": {"b": 2}}
+
+    async def read():
+        bench["track"].local.change(**readings)
+
+    await with_a_full_disk(bench, disk, bench["track"].set(gain=1), read())
+    assert await bench["track"].get() == TrackState(**readings)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..model.frozen import MISSING, SEQUENCES
 from ..model.plain import plain
+from ..model.pointer import Path
 from ..model.scalars import Shape
 from ..model.shapes import Collection, Fixed, Record, required, shapes_in
 from .edits import Op
@@ -56,6 +57,16 @@ def stored_shape(shape: Shape, op: Op) -> Shape | None:
             return None
         shape = shape.child(key) or shape
     return shape
+
+
+def transient_field(shape: Shape, path: Path) -> Path | None:
+    """The live or secret field that a path lies in, if there is one."""
+    for depth, key in enumerate(path, 1):
+        record = required(shape)
+        if isinstance(record, Record) and record.members[key].transient:
+            return path[:depth]
+        shape = shape.child(key) or shape
+    return None
 
 
 def storable_ops(shape: Shape, ops: Iterable[Op]) -> list[Op]:

@@ -1,15 +1,17 @@
 """A service's committed states."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 from ..changes.draft import SMALL, Draft
 from ..changes.edits import resolve
-from ..changes.transient import stored_shape
+from ..changes.transient import transient_field
 from ..events.event import OP_BYTES, Event, Implied, weight_of
 from ..events.feed import Feed
 from ..model.aside import aside
 from ..model.faults import Fault, TooLarge
+from ..model.frozen import MISSING
 from ..model.messages import Notice
 from ..model.plain import weight
 from ..model.shapes import Record
@@ -136,13 +138,11 @@ class Revisions:
     def keep_readings(self, undone: Event[Any]) -> None:
         """Commit again the live fields of an event that was rolled back. They need no disk."""
         draft = Draft(self.shape, self.head)
-        for op in undone.ops:
-            if stored_shape(self.shape, op) is None and op.kind in ("replace", "edit"):
-                try:
-                    draft.update(
-                        op.path, resolve(undone.state, op.path) if op.kind == "edit" else op.value
-                    )
-                except Fault:  # it lay in an entry that the failed write had added
-                    continue
+        places = dict.fromkeys(transient_field(self.shape, op.path) for op in undone.ops)
+        for path in filter(None, places):
+            # The field as a whole, since its entries may have been added, removed or shifted.
+            if (value := resolve(undone.state, path)) is not MISSING:
+                with contextlib.suppress(Fault):  # it lay in an entry that the failed write added
+                    draft.update(path, value)
         if draft.ops:
             self.feed.publish(self.advance(draft))
