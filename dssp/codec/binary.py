@@ -5,9 +5,11 @@ An array is read where it lies in the frame, with no copy. docs/reference/binary
 
 import io
 import math
+import operator
 import struct
 import sys
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import msgspec
@@ -27,6 +29,7 @@ _HEADER = struct.Struct("<cBBxII")  # mark, version, flags, the MessagePack's le
 _VERSION = 1
 _HAS_ARRAYS, _IS_SLOW = 1, 2
 _ARRAY, _PICTURE, _PIECES, _BIG_INTEGER = 1, 2, 3, 4
+_SPARE_ROWS = 2**16  # in one frame, beyond two for each byte of their array
 _JPEG_QUALITY = 85
 _SMALLEST_PICTURE = 64 * 1024
 
@@ -174,7 +177,7 @@ def is_slow(data: bytes, start: int = 0) -> bool:
 class _Unpacker:
     def __init__(self, data: bytes, start: int, end: int, pictures: bool, own: bool) -> None:
         self._data, self._start, self._end, self._pictures = data, start, end, pictures
-        self._used, self._most_empty_rows = 0, math.inf if own else 2**16
+        self._used, self._spare_rows = 0, math.inf if own else _SPARE_ROWS
 
     def decode(self, head: memoryview) -> Any:
         return msgspec.msgpack.decode(head, ext_hook=self._extension)
@@ -201,9 +204,11 @@ class _Unpacker:
     def _array(self, dtype: str, shape: tuple[int, ...], start: int, size: int) -> Any:
         import numpy as np
 
-        # As lists, an empty array of this shape would still take memory for each row.
-        if not size and 0 in shape and math.prod(shape[: shape.index(0)]) > self._most_empty_rows:
-            raise ValueError("an array has too many empty rows")
+        # As lists, each row takes memory, even if it is empty or holds only another row.
+        if len(shape) > 1:
+            self._spare_rows -= max(sum(accumulate(shape[:-1], operator.mul)) - 2 * size, 0)
+            if self._spare_rows < 0:
+                raise ValueError("its arrays have too many empty rows, or rows of one entry")
         array: Any = np.ndarray(shape, dtype, self._data, start)
         if array.nbytes != size:
             raise ValueError("an array's length does not fit its shape")

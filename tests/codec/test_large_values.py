@@ -147,3 +147,19 @@ def test_a_mistake_beyond_the_first_run_is_found_and_placed():
     with pytest.raises(dssp.InvalidValue, match=f"position {RUN + 5} "):
         shape_of(str).load("\n" * (RUN + 5) + "\0")
     assert dssp.to_json([0.0] * RUN + [math.nan])[-1] == "NaN"
+
+
+@pytest.mark.parametrize(
+    "value", [[np.empty((40_000, 0), "u1")] * 2, np.zeros((10_000, *[1] * 20), "u1")]
+)
+def test_a_frame_that_is_mostly_rows_is_refused(value):
+    with pytest.raises(dssp.InvalidValue, match="too many empty rows"):
+        binary.decode(binary.encode(value))
+    assert binary.decode(binary.encode(np.zeros((500, 500, 1), "u1"))).shape == (500, 500, 1)
+
+
+def test_two_arrays_of_a_frame_cannot_share_their_bytes():
+    frame = binary.encode([np.ones(8, "u1")] * 2)
+    second, first = (msgspec.msgpack.encode(("uint8", [8], at, 8)) for at in (8, 0))
+    with pytest.raises(dssp.InvalidValue, match="description is wrong"):
+        binary.decode(frame.replace(second, first))

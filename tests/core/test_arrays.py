@@ -284,3 +284,17 @@ async def test_resuming_far_back_in_a_large_array_is_a_marked_resync(bench):
 def test_a_node_without_arrays_does_not_import_numpy():
     code = "import sys, dssp.cli, dssp.contracts, dssp.testing; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("given", [[1, 1e-60], np.array([1, 1e-60])])
+def test_a_number_that_rounds_down_to_its_lower_limit_is_refused(given):
+    with pytest.raises(dssp.InvalidValue, match=r"/1: .* more than 0"):
+        shape_of(Annotated[NDArray[np.float32], Field(gt=0)]).load(given)
+
+
+async def test_a_read_only_array_over_memory_that_can_change_is_copied(bench):
+    memory = bytearray(4)
+    array = np.frombuffer(memoryview(memory).toreadonly(), np.int8)
+    bench["map"].local.change(grid=array)
+    memory[0] = 1
+    assert not (await bench["map"].get()).grid.any()

@@ -16,7 +16,7 @@ import dssp
 from dssp import Field, Writable
 from dssp.core.model.arrays import equal
 from dssp.core.service.contract import service_type
-from dssp.store import StoreError, records
+from dssp.store import StoreError, log, records
 from dssp.store.database import FILE_NAME, Database, Snapshot, create
 from tests.store.test_files import VERSION_1, command
 from tests.support.stored import persisted, send, state_of, stored_node
@@ -300,3 +300,9 @@ async def test_what_is_secret_or_live_in_a_tuple_is_not_stored(tmp_path):
 def test_one_part_of_a_tuple_cannot_be_live():
     with pytest.raises(TypeError, match="numbers: one part of a tuple cannot be live"):
         service_type(holding(tuple[int, Annotated[int, Field(live=True)]]).cls)
+
+
+def test_cells_that_were_logged_for_one_row_are_replayed_in_that_row():
+    cells = ["cells", ["grid", "1"], np.array([[2]]), np.array([7])]
+    state = log.replayed({"grid": np.zeros((3, 3), int)}, [cells])
+    assert state["grid"].tolist() == [[0, 0, 0], [0, 0, 7], [0, 0, 0]]

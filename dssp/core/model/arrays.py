@@ -202,6 +202,8 @@ class Array(Shape):
             self._refuse(array, cast != array)
         elif isinstance(cell, Float) and cast.itemsize < 8:
             self._refuse(array, np.isinf(cast) & np.isfinite(array))
+            if self.field.gt is not None:  # rounding may bring a number down to the limit
+                self._refuse(array, cast.astype(float) <= self.field.gt)
         return cast
 
     def _check_range(self, cell: Number, array: Any) -> None:
