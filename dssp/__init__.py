@@ -6,6 +6,7 @@ The public API is this list, `dssp.contracts` and `dssp.testing`. Every other mo
 from .client import BlockingPartner, connect, connect_blocking
 from .core.changes.edits import to_json
 from .core.events.watch import Event, Watch
+from .core.model.aside import offload
 from .core.model.clock import Clock
 from .core.model.control import Halt
 from .core.model.faults import (
@@ -42,6 +43,7 @@ from .core.model.messages import (
     Upsert,
 )
 from .core.model.state import Field, State, Writable, replace
+from .core.service.copies import copy_entry
 from .core.service.device import Actuator, ActuatorState, Device, DeviceState
 from .core.service.intent import Intent
 from .core.service.partner import Partner
@@ -94,6 +96,8 @@ __all__ = [
     "Writable",
     "connect",
     "connect_blocking",
+    "copy_entry",
+    "offload",
     "on",
     "replace",
     "to_json",

@@ -1,7 +1,6 @@
 """Many services, commanded and watched as one."""
 
 import asyncio
-import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -10,8 +9,6 @@ from dssp import Field
 
 from .missed import ChangesMissed
 from .reachability import poll_unreachable
-
-_Path = tuple[str, ...]
 
 
 class GroupState(dssp.State):
@@ -126,58 +123,23 @@ class Group(dssp.Service[GroupState]):
             self.log.warning("the members of %s share no contract: %s", self.name, kinds)
 
     async def _admit(self, member: dssp.Partner[Any]) -> None:
-        self.put_entry(("members", member.name), dssp.to_json(await member.get()))
+        await dssp.copy_entry(self, ("members", member.name), await member.get())
 
     async def _merge(self, member: dssp.Partner[Any], events: dssp.Watch[Any]) -> None:
         async for event in events:
             if event.resync:
                 self.announce(ChangesMissed(service=member.name))
             try:
-                self._pass_on(member.name, event)
+                await self._pass_on(member.name, event)
             except dssp.InvalidValue as fault:
                 self.log.warning("%s cannot show %s: %s", self.name, member.name, fault)
                 self.put_entry(("members", member.name), None)
         self.remove_entry(("members", member.name))
 
-    def _pass_on(self, name: str, event: dssp.Event[Any]) -> None:
+    async def _pass_on(self, name: str, event: dssp.Event[Any]) -> None:
         if event.verb == "SUBMIT":
-            body = dssp.to_json(event.body)
+            body = await dssp.offload(dssp.to_json, event.body)
             self.announce(MemberNotice(service=name, message=event.message, body=body))
-        elif changed := [_parse(step["path"]) for step in event.patch]:
-            self._copy(name, event.state, changed)
-
-    def _copy(self, name: str, state: Any, changed: Sequence[_Path]) -> None:
-        """Make one change, at the deepest entry that holds all of a member's."""
-        shown, at = self.state.members[name], _Path()
-        for keys in zip(*changed, strict=False):
-            if len(set(keys)) > 1 or not isinstance(shown, Mapping):
-                break
-            shown, at = shown.get(keys[0]), (*at, keys[0])
-        try:
-            value = _updated(shown, state, at, changed)
-        except dssp.UnknownEntry:
-            with contextlib.suppress(dssp.UnknownEntry):  # it came and went in one change
-                self.remove_entry(("members", name, *at))
         else:
-            self.put_entry(("members", name, *at), value)
-
-
-def _parse(pointer: str) -> _Path:
-    return tuple(key.replace("~1", "/").replace("~0", "~") for key in pointer.split("/")[1:])
-
-
-def _updated(shown: Any, state: Any, at: _Path, changed: Sequence[_Path]) -> Any:
-    """`shown` is a copy of `state` at a path. Read again only the entries that have changed."""
-    if at in changed or not isinstance(shown, Mapping):
-        steps = (key.replace("~", "~0").replace("/", "~1") for key in at)
-        return dssp.to_json(state, "".join(f"/{step}" for step in steps))
-    by_key: dict[str, list[_Path]] = {}
-    for path in changed:
-        by_key.setdefault(path[len(at)], []).append(path)
-    entries = dict(shown.items())
-    for key, paths in by_key.items():
-        try:
-            entries[key] = _updated(shown.get(key), state, (*at, key), paths)
-        except dssp.UnknownEntry:
-            entries.pop(key, None)
-    return entries
+            is_shown = self.state.members[name] is not None
+            await dssp.copy_entry(self, ("members", name), event if is_shown else event.state)

@@ -3,11 +3,12 @@
 import asyncio
 import csv
 import io
-import json
 from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Annotated, Any, NamedTuple, TypeVar
+
+import msgspec
 
 import dssp
 from dssp import Field
@@ -17,6 +18,7 @@ from .reachability import fail_while_unreachable
 R = TypeVar("R")
 
 _MOST_COLUMNS = 1024
+_QUICK_BYTES = 64 * 1024  # of JSON, decoded without holding up the event loop
 _FORMULA = ("=", "+", "-", "@")
 
 
@@ -75,7 +77,7 @@ class _Kept(NamedTuple):
     arrived: float  # on our own clock, which the source's need not agree with
 
     def sample(self, path: str = "") -> Sample:
-        value = dssp.to_json(json.loads(self.encoded), path)
+        value = dssp.to_json(msgspec.json.decode(self.encoded), path)
         return Sample(time=self.time, revision=self.revision, value=value, resync=self.resync)
 
 
@@ -117,16 +119,19 @@ class History(dssp.Device[HistoryState]):
 
     @dssp.on
     async def latest(self, request: Latest) -> Sample:
-        return self._at(-1)
+        return await self._at(-1)
 
     @dssp.on
     async def oldest(self, request: Oldest) -> Sample:
-        return self._at(0)
+        return await self._at(0)
 
-    def _at(self, index: int) -> Sample:
+    async def _at(self, index: int) -> Sample:
         if not self._kept:
             raise dssp.UnknownEntry(f"{self.name} holds no values")
-        return self._kept[index].sample()
+        kept = self._kept[index]
+        if len(kept.encoded) <= _QUICK_BYTES:
+            return kept.sample()
+        return await self.clock.run_in_executor(None, kept.sample)
 
     async def _select(self, request: _Selection[Any]) -> list[Sample]:
         kept, wanted = self.state.path, request.path or self.state.path
@@ -143,17 +148,12 @@ class History(dssp.Device[HistoryState]):
 
     async def _record(self, events: dssp.Watch[Any]) -> None:
         async for event in events:
-            if event.patch:
-                self._keep(event)
+            if (encoded := await dssp.offload(_encode, event, self.state.path)) is not None:
+                self._keep(event, encoded)
         self.mark_failed(f"{self.source.name} was dropped")
 
-    def _keep(self, event: dssp.Event[Any]) -> None:
+    def _keep(self, event: dssp.Event[Any], encoded: bytes) -> None:
         state = self.state
-        try:
-            value = dssp.to_json(event.state, state.path)
-        except dssp.UnknownEntry:
-            value = None
-        encoded = json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
         if len(encoded) > state.max_bytes:
             self.mark_failed("a value is larger than max_bytes: raise that, or set a path")
             return
@@ -177,6 +177,16 @@ class History(dssp.Device[HistoryState]):
 
     def _forget_oldest(self) -> None:
         self._size -= len(self._kept.popleft().encoded)
+
+
+def _encode(event: dssp.Event[Any], path: str) -> bytes | None:
+    """The value after an event, or None if the event changed nothing."""
+    if not event.patch:
+        return None
+    try:
+        return msgspec.json.encode(dssp.to_json(event.state, path))
+    except dssp.UnknownEntry:
+        return b"null"
 
 
 def _decode(kept: Iterable[_Kept], path: str) -> list[Sample]:

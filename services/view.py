@@ -36,31 +36,38 @@ class View(dssp.Device[ViewState]):
     async def on_start(self) -> None:
         # Subscribing here makes a path that the source cannot have fail the start.
         events = self.source.watch(path=self.state.path or "")
-        self.change(matches=tuple(await self._query()))
+        await dssp.copy_entry(self, ("matches",), await self._query())
         self.spawn(self._keep_up(events))
         self.spawn(fail_while_unreachable(self, self.source))
 
     async def _keep_up(self, events: dssp.Watch[Any]) -> None:
+        in_step = False
         async for event in events:
             if event.resync:
                 self.announce(ChangesMissed(service=self.source.name))
             try:
-                self.change(matches=tuple(await self._matches(events, event)))
+                await self._show(events, event, in_step)
             except dssp.Fault as fault:
+                in_step = False
                 self.mark_failed(f"{self.source.name} cannot be queried: {fault}")
             else:
+                in_step = True
                 self.mark_ok()
         self.mark_failed(f"{self.source.name} was dropped")
 
-    async def _matches(self, events: dssp.Watch[Any], event: dssp.Event[Any]) -> Sequence[Any]:
-        """In the event's own state, since a brief value may be gone from the source by now."""
+    async def _show(self, events: dssp.Watch[Any], event: dssp.Event[Any], in_step: bool) -> None:
+        """From the event's own state, since a brief value may be gone from the source by now."""
         if self.state.xpath is not None:
             matches = await events.select(event, self.state.xpath)
-            return await self._query() if matches is None else matches
+            await dssp.copy_entry(
+                self, ("matches",), await self._query() if matches is None else matches
+            )
+            return
         try:
-            return [dssp.to_json(event.state, self.state.path or "")]
+            source = event if in_step else event.state
+            await dssp.copy_entry(self, ("matches", 0), source, self.state.path or "")
         except dssp.UnknownEntry:
-            return ()
+            self.change(matches=())
 
     async def _query(self) -> Sequence[Any]:
         state = self.state

@@ -61,6 +61,7 @@ class SetSmall(dssp.Update):
 
 class Drive(dssp.Move):
     points: list[Point]
+    speed: Annotated[float, dssp.Field(finite=False)] = 0.0
 
 
 class Path(dssp.Service[PathState]):
@@ -210,3 +211,51 @@ async def test_the_size_limit_counts_what_the_service_has_added_itself(bench, mo
         await request(bench, "path", "Update", {"label": "a" * 2000})
     bench["path"].local.change(notes=None)
     await request(bench, "path", "Update", {"label": "a" * 2000})
+
+
+async def test_a_large_edit_of_a_list_that_shifts_meanwhile_is_worked_out_again(bench):
+    await bench["path"].set(points=POINTS)
+    GATE.reached.clear()
+    task = await held(bench, "path", "Update", {"points": [*POINTS[:-1], {"x": -1}]})
+    service = bench["path"].local
+    service.change(points=service.state.points[1:])
+    GATE.open.set()
+    await task
+    assert [point.x for point in service.state.points] == [*range(COUNT - 1), -1]
+
+
+@pytest.mark.parametrize("fault", [dssp.Refused, dssp.Stale])
+async def test_the_condition_of_a_large_write_must_still_hold_as_it_commits(bench, fault):
+    steps, call = [{"op": "add", "path": "/points", "value": POINTS}], {}
+    if fault is dssp.Stale:
+        call["if_match"] = (bench._node.hosts["path"].feed.id,)
+    else:
+        steps.insert(0, {"op": "test", "path": "/label", "value": ""})
+    task = await held(bench, "path", "Patch", {"operations": steps}, **call)
+    bench["path"].local.change(label="own")
+    GATE.open.set()
+    with pytest.raises(fault):
+        await task
+    assert (await bench["path"].get()).points == ()
+
+
+async def test_a_large_command_must_be_finite_like_a_small_one(bench):
+    with pytest.raises(dssp.InvalidValue, match="/speed"):
+        await request(bench, "base", "Drive", {"points": POINTS, "speed": "NaN"})
+    assert not bench["base"].local.moved
+
+
+async def test_a_request_that_is_interrupted_while_it_is_checked_never_runs(bench):
+    command = await held(bench, "base", "Drive", {"points": POINTS})
+    bench._node.hosts["base"].interrupt(dssp.Unreachable("it is restarting"))
+    GATE.open.set()
+    with pytest.raises(dssp.Unreachable):
+        await command
+    assert not bench["base"].local.moved
+
+
+async def test_a_key_tells_one_large_request_from_another(bench):
+    for _ in range(2):
+        await request(bench, "path", "Update", {"notes": "x" * 2**19}, key="once")
+    with pytest.raises(dssp.Refused, match="another request"):
+        await request(bench, "path", "Update", {"notes": "y" * 2**19}, key="once")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..changes.draft import Draft
-from ..changes.edits import resolve
+from ..changes.edits import resolve, same
 from ..changes.effort import is_heavy
 from ..changes.search import matching_keys
 from ..changes.writes import write
@@ -16,11 +16,12 @@ from ..model.faults import (
     Stale,
 )
 from ..model.frozen import MISSING
-from ..model.pointer import format_pointer, parse_pointer
+from ..model.pointer import Path, format_pointer, parse_pointer
 from .host import Host
 from .transaction import WRITE, Transaction, current
 
 _MOST_ATTEMPTS = 3
+_SOURCES = {"test": "path", "copy": "from"}
 
 
 async def answer_write(host: Host, transaction: Transaction, request: Any) -> Any:
@@ -64,10 +65,26 @@ async def _write_aside(
         latest = transaction.latest().state
         if latest is old:
             return old, draft, reply
-        if (path := draft.conflict(old, latest)) is None:
+        host.check_revision(transaction.call)
+        path = draft.conflict(old, latest) or _changed_source(request, old, latest)
+        if path is None:
             return latest, draft.moved_to(latest), reply
     problem = f"{host.name} kept changing this itself while so large a write was being prepared"
     raise Stale(f"{problem}; send a smaller one", path=format_pointer(path or ()))
+
+
+def _changed_source(request: Any, old: Any, latest: Any) -> Path | None:
+    """A place that a write has tested, copied or searched, and that has changed since."""
+    pointers = []
+    if isinstance(request, generic.Patch):
+        steps: Any = request.operations
+        pointers = [step[_SOURCES[step["op"]]] for step in steps if step["op"] in _SOURCES]
+    elif isinstance(request, generic.UpdateMatching | generic.DeleteMatching):
+        pointers = [request.path]
+    for path in map(parse_pointer, set(pointers)):
+        if not same(resolve(old, path), resolve(latest, path)):
+            return path
+    return None
 
 
 async def undo_write(host: Host, draft: Draft) -> None:

@@ -7,12 +7,22 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ..changes.draft import Draft
+from ..changes.edits import resolve
 from ..events.event import Event
 from ..events.feed import Feed
 from ..events.subscription import ALL, Subscription
 from ..model import generic
+from ..model.call import Call
 from ..model.derive import record_of
-from ..model.faults import Fault, InsufficientResources, ServiceFailed, UnknownService, Unreachable
+from ..model.faults import (
+    Fault,
+    InsufficientResources,
+    ServiceFailed,
+    Stale,
+    UnknownService,
+    Unreachable,
+)
+from ..model.frozen import MISSING, SEQUENCES
 from ..model.messages import Notice
 from ..model.pointer import format_pointer
 from ..service.contract import Operation, ServiceType, operation_of, service_type
@@ -131,6 +141,12 @@ class Host:
         why = self.error or "try again"
         return Unreachable(f"{self.name} is not running ({self.status}): {why}")
 
+    def check_revision(self, call: Call) -> None:
+        """Raise if a call is on condition of a revision that is no longer the head."""
+        revision = self.revisions.revision
+        if call.if_match is not None and f"{self.feed.epoch}-{revision}" not in call.if_match:
+            raise Stale(f"{self.name} has changed, and is now at revision {revision}: GET it again")
+
     def attach(self, service: Service[Any] | None) -> None:
         self.service = service
 
@@ -233,6 +249,8 @@ class Host:
             draft.change(what)
         elif message == "DeleteEntry":
             draft.remove(what)
+        elif message == "Prepared":  # an entry's path, and the checked operations in it
+            draft.take(what[1])
         else:
             draft.upsert(*what)
         if transaction is None and draft.ops and self.status != "stopped":
@@ -264,12 +282,16 @@ def _as_request(message: str, what: Any, draft: Draft) -> tuple[Operation | None
     """The generic request that would have made a change that the service made itself."""
     if message == "Update":
         return None, None
-    first = draft.ops[0]
+    first, path = draft.ops[0], what if message == "DeleteEntry" else what[0]
     body: Any
-    if message == "DeleteEntry":
-        body = generic.DeleteEntry(path=format_pointer(what))
-    elif first.kind == "add" and len(first.path) == len(what[0]):
-        body = generic.InsertEntry(path=format_pointer(first.path), value=first.value)
+    if message == "Prepared" and isinstance(resolve(draft.state, path[:1]), SEQUENCES):
+        return None, None  # a list is updated as a field
+    is_gone = message == "Prepared" and resolve(draft.state, path) is MISSING
+    if is_gone or message == "DeleteEntry":
+        body = generic.DeleteEntry(path=format_pointer(path))
+    elif first.kind == "add" and len(first.path) == len(path):
+        value = resolve(draft.state, first.path)
+        body = generic.InsertEntry(path=format_pointer(first.path), value=value)
     else:
-        body = generic.UpdateEntry(path=format_pointer(what[0]), value=draft.get(what[0]))
+        body = generic.UpdateEntry(path=format_pointer(path), value=draft.get(path))
     return operation_of(type(body)), body

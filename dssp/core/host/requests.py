@@ -12,7 +12,6 @@ from ..model.faults import (
     MessageNotSupported,
     Refused,
     ServiceFailed,
-    Stale,
     Unreachable,
 )
 from ..model.generic import Request
@@ -207,13 +206,11 @@ async def _execute(
 
 
 def _check_ready(host: Host, call: Call) -> None:
-    revision = host.revisions.revision
     if host.status != "running" and host.status not in COMING_UP:
         raise host.not_running()
     if call.deadline is not None and host.env.clock.now() > call.deadline:
         raise Refused(f"the request reached {host.name} after its time, and was not applied")
-    if call.if_match is not None and f"{host.feed.epoch}-{revision}" not in call.if_match:
-        raise Stale(f"{host.name} has changed, and is now at revision {revision}: GET it again")
+    host.check_revision(call)
 
 
 async def _query(host: Host, transaction: Transaction, operation: Operation, request: Any) -> Any:

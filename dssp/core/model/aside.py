@@ -10,6 +10,8 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from .sizes import is_large
+
 T = TypeVar("T")
 Block = contextlib.AbstractContextManager[None]
 
@@ -75,6 +77,11 @@ def aside(work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
     running.add(future)
     future.add_done_callback(running.discard)
     return future
+
+
+async def offload(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function: in a thread if its arguments are large, and otherwise at once."""
+    return await aside(function, *arguments) if is_large(arguments) else function(*arguments)
 
 
 def shared_aside(

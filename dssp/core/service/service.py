@@ -51,7 +51,7 @@ def check_members(
         raise TypeError(f"{cls.__name__}.{name}: {problem}")
 
 
-def _keys(path: Sequence[str | int]) -> tuple[str, ...]:
+def keys_of(path: Sequence[str | int]) -> tuple[str, ...]:
     if isinstance(path, str):
         raise TypeError(f'a path is a tuple of keys, as in ("jobs", key), not {path!r}')
     return tuple(map(str, path))
@@ -106,10 +106,10 @@ class Service(HasState[S]):
 
     def put_entry(self, path: Sequence[str | int], value: Any) -> None:
         """Set or add one entry, as in `("jobs", key)`, whatever the size of its collection."""
-        self._dssp_runtime.edit("UpsertEntry", (_keys(path), value))
+        self._dssp_runtime.edit("UpsertEntry", (keys_of(path), value))
 
     def remove_entry(self, path: Sequence[str | int]) -> None:
-        self._dssp_runtime.edit("DeleteEntry", _keys(path))
+        self._dssp_runtime.edit("DeleteEntry", keys_of(path))
 
     def announce(self, notice: Notice) -> None:
         """Tell subscribers of something that changes no state."""
