@@ -5,6 +5,7 @@ import math
 import pickle
 import subprocess
 import sys
+import threading
 import tracemalloc
 from typing import Annotated, Any, Literal
 
@@ -298,3 +299,26 @@ async def test_a_read_only_array_over_memory_that_can_change_is_copied(bench):
     bench["map"].local.change(grid=array)
     memory[0] = 1
     assert not (await bench["map"].get()).grid.any()
+
+
+async def test_a_thread_may_refill_its_array_as_soon_as_it_has_changed_the_state(bench):
+    service, buffer = bench["map"].local, np.ones(4, np.uint8)
+
+    def capture():
+        service.change(cells=buffer, layers={"a": buffer})
+        service.put_entry(("layers", "b"), buffer)
+        buffer[:] = 0
+
+    thread = threading.Thread(target=capture)
+    thread.start()
+    thread.join()
+    await bench.advance(0)
+    state = dssp.to_json(service.state)
+    assert [state["cells"], *state["layers"].values()] == [[1] * 4] * 3
+
+
+async def test_a_numpy_string_is_a_key(bench):
+    service = bench["map"].local
+    service.change(layers=dict.fromkeys(np.array(["a"]), (1,)))
+    assert list(map(type, service.state.layers)) == [str]
+    assert list(map(type, shape_of(dict[str, int]).load({np.str_("a"): 1}))) == [str]

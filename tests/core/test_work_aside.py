@@ -1,6 +1,7 @@
 """Large requests are checked and applied off the event loop, and stay atomic and in order."""
 
 import asyncio
+import contextlib
 import gc
 import sys
 import threading
@@ -10,6 +11,7 @@ import jsonpatch
 import pytest
 
 import dssp
+from dssp.core.host import generic_requests
 from dssp.core.model import sizes
 from dssp.core.model.call import Call
 from dssp.core.model.generic import Named
@@ -259,3 +261,22 @@ async def test_a_key_tells_one_large_request_from_another(bench):
         await request(bench, "path", "Update", {"notes": "x" * 2**19}, key="once")
     with pytest.raises(dssp.Refused, match="another request"):
         await request(bench, "path", "Update", {"notes": "y" * 2**19}, key="once")
+
+
+@pytest.mark.parametrize("is_quick", [True, False])
+async def test_a_write_that_is_overtaken_every_time_fails_only_if_it_is_too_slow_for_the_loop(
+    bench, monkeypatch, is_quick
+):
+    service, write = bench["path"].local, generic_requests.write
+
+    def overtaken(*arguments):
+        if threading.current_thread() is not threading.main_thread():
+            service.put_entry(("notes", "-"), 1)
+        return write(*arguments)
+
+    service.change(notes=[0, 1] * 1000)
+    monkeypatch.setattr(generic_requests, "write", overtaken)
+    monkeypatch.setattr(generic_requests, "_LONGEST_ON_LOOP", 60 if is_quick else -1)
+    with contextlib.nullcontext() if is_quick else pytest.raises(dssp.Stale, match="/notes"):
+        await request(bench, "path", "DeleteMatching", {"path": "/notes", "where": {"": 0}})
+    assert service.state.notes == ([1] if is_quick else [0, 1]) * 1000 + [1] * 3

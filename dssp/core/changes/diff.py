@@ -82,7 +82,7 @@ def _load(shape: Shape, value: Any, path: Path) -> Any:
 
 def addition(shape: Shape, value: Any, path: Path) -> Op:
     try:
-        checked_key(path[-1])
+        path = (*path[:-1], checked_key(path[-1]))
     except Fault as fault:
         raise fault.within(*path[:-1]) from None
     return Op("add", path, _load(shape, value, path), MISSING)

@@ -1,5 +1,6 @@
 """The reads and writes that the runtime answers for every service."""
 
+import time
 from typing import Any
 
 from ..changes.draft import Draft
@@ -21,6 +22,7 @@ from .host import Host
 from .transaction import WRITE, Transaction, current
 
 _MOST_ATTEMPTS = 3
+_LONGEST_ON_LOOP = 0.05  # seconds
 _SOURCES = {"test": "path", "copy": "from"}
 
 
@@ -57,9 +59,14 @@ async def _write_aside(
 
     The lock keeps other requests out meanwhile, but not the service's own tasks.
     """
+
+    def attempt(state: Any) -> tuple[Draft, Any, float]:
+        start = time.thread_time()
+        return *write(host.type.state, state, request), time.thread_time() - start
+
     for _ in range(_MOST_ATTEMPTS):
         old = transaction.latest().state
-        draft, reply = await aside(write, host.type.state, old, request)
+        draft, reply, seconds = await aside(attempt, old)
         if limit:
             await host.revisions.weigh(draft, limit)
         latest = transaction.latest().state
@@ -69,19 +76,17 @@ async def _write_aside(
         path = draft.conflict(old, latest) or _changed_source(request, old, latest)
         if path is None:
             return latest, draft.moved_to(latest), reply
+    if seconds <= _LONGEST_ON_LOOP:  # where nothing can come between
+        return latest, *write(host.type.state, latest, request)
     problem = f"{host.name} kept changing this itself while so large a write was being prepared"
     raise Stale(f"{problem}; send a smaller one", path=format_pointer(path or ()))
 
 
 def _changed_source(request: Any, old: Any, latest: Any) -> Path | None:
-    """A place that a write has tested, copied or searched, and that has changed since."""
-    pointers = []
-    if isinstance(request, generic.Patch):
-        steps: Any = request.operations
-        pointers = [step[_SOURCES[step["op"]]] for step in steps if step["op"] in _SOURCES]
-    elif isinstance(request, generic.UpdateMatching | generic.DeleteMatching):
-        pointers = [request.path]
-    for path in map(parse_pointer, set(pointers)):
+    """A place that a patch has tested or copied, and that has changed since."""
+    steps: Any = request.operations if isinstance(request, generic.Patch) else ()
+    pointers = {step[_SOURCES[step["op"]]] for step in steps if step["op"] in _SOURCES}
+    for path in map(parse_pointer, pointers):
         if not same(resolve(old, path), resolve(latest, path)):
             return path
     return None

@@ -12,6 +12,7 @@ from ..events.event import Event
 from ..events.feed import Feed
 from ..events.subscription import ALL, Subscription
 from ..model import generic
+from ..model.arrays import Array, with_arrays_copied
 from ..model.call import Call
 from ..model.derive import record_of
 from ..model.faults import (
@@ -25,6 +26,7 @@ from ..model.faults import (
 from ..model.frozen import MISSING, SEQUENCES
 from ..model.messages import Notice
 from ..model.pointer import format_pointer
+from ..model.shapes import holds
 from ..service.contract import Operation, ServiceType, operation_of, service_type
 from ..service.device import Device
 from ..service.service import Service
@@ -242,6 +244,8 @@ class Host:
                 "Derive its message from dssp.Update"
             )
         if transaction is None and self.env.off_loop():
+            # The caller may refill its arrays before the loop gets to this.
+            what = with_arrays_copied(what, deep=holds(revisions.shape, Array))
             self.env.loop.call_soon_threadsafe(self.edit, message, what)
             return
         draft = transaction.latest() if transaction else Draft(revisions.shape, revisions.head)

@@ -12,7 +12,8 @@ from .faults import Fault, InvalidValue
 from .frozen import MAPPINGS, SEQUENCES, from_numpy, is_array
 from .scalars import Boolean, Float, Integer, Number, Shape
 from .shapes import Record, holds
-from .state import Field, State, unaliased
+from .sizes import has_array
+from .state import Field, State, replace, unaliased
 
 DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
@@ -56,6 +57,21 @@ def frozen(array: Any) -> Any:
     if _is_frozen(array):
         return array
     return type(array)(array.shape, array.dtype, array.tobytes())
+
+
+def with_arrays_copied(values: Any, *, deep: bool) -> Any:
+    """Some values, whose arrays are no longer their owner's. `deep` looks inside each value too."""
+
+    def copied(value: Any) -> Any:
+        if is_array(value):
+            return frozen(value) if value.dtype.kind in "biuf" else value.copy()
+        return with_arrays_copied(value, deep=True) if deep and has_array(value) else value
+
+    if isinstance(values, State):
+        return replace(values, **{n: copied(getattr(values, n)) for n in values.__struct_fields__})
+    if isinstance(values, MAPPINGS):
+        return {key: copied(value) for key, value in values.items()}
+    return tuple(map(copied, values))
 
 
 def _is_frozen(array: Any) -> bool:

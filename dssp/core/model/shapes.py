@@ -114,7 +114,7 @@ class Fixed(Shape):
 
 
 def checked_key(key: Any) -> str:
-    if type(key) is not str:
+    if type(key) is not str and type(key := from_numpy(key)) is not str:
         raise InvalidValue(f"a key must be a string, got {key!r}")
     return checked_text(key)
 
@@ -122,7 +122,7 @@ def checked_key(key: Any) -> str:
 def _load_entries(value: Mapping[Any, Any], load: Callable[[Any], Any]) -> dict[str, Any]:
     entries = {}
     for key, item in value.items():
-        checked_key(key)
+        key = checked_key(key)
         try:
             entries[key] = load(item)
         except Fault as fault:
