@@ -2,7 +2,9 @@
 
 from typing import Annotated
 
+import numpy as np
 import pytest
+from numpy.typing import NDArray
 
 import dssp
 from dssp.core.changes import edits
@@ -151,3 +153,49 @@ async def test_an_xpath_over_a_large_state_answers_and_filters_events():
             await rack.set(range={"high": high})
         assert [event.state.range.high async for event in events] == [1, 3]
         assert await rack.call("Select", {"xpath": "count(//Serial)"}) == [5000]
+
+
+class Channel(dssp.State):
+    unit: str = "V"
+    gain: dssp.Writable[int] = 0
+
+
+class Ticket(dssp.State):
+    number: Annotated[int, dssp.Field(once=True)] = 0
+
+
+class MixerState(dssp.State):
+    channels: tuple[Channel, ...] = tuple(Channel(gain=n) for n in range(12))
+    tickets: dssp.Writable[list[Ticket]] = [Ticket(number=1), Ticket(number=2)]
+    order: dssp.Writable[Annotated[list[int], dssp.Field(once=True)]] = list(range(100))
+    table: dssp.Writable[Annotated[NDArray[np.int8], dssp.Field(once=True)]] = np.arange(100)
+
+
+class Mixer(dssp.Service[MixerState]):
+    pass
+
+
+async def test_writable_parts_take_values_that_look_like_a_shift_of_their_sealed_list():
+    async with start(services={"mixer": Mixer}) as bench:
+        mixer, channels = bench["mixer"], [{"unit": "V", "gain": n + 1} for n in range(12)]
+        await mixer.call("Replace", {"channels": channels})
+        assert (await mixer.call("Get"))["channels"] == channels
+        with pytest.raises(dssp.InvalidValue, match="not writable"):
+            await mixer.call("UpdateEntry", {"path": "", "value": {"channels": channels[1:]}})
+
+
+async def test_a_list_of_another_length_may_have_other_write_once_values():
+    async with start(services={"mixer": Mixer}) as bench:
+        await bench["mixer"].set(tickets=[{"number": 3}])
+        assert (await bench["mixer"].get()).tickets == [Ticket(number=3)]
+        with pytest.raises(dssp.InvalidValue, match="write-once"):
+            await bench["mixer"].set(tickets=[{"number": 4}])
+
+
+@pytest.mark.parametrize("field", ["order", "table"])
+async def test_a_write_once_list_or_array_can_be_set_once_to_nearly_its_default(field):
+    async with start(services={"mixer": Mixer}) as bench:
+        await bench["mixer"].set(**{field: list(range(1, 101))})
+        with pytest.raises(dssp.InvalidValue, match="write-once"):
+            await bench["mixer"].set(**{field: list(range(2, 102))})
+        assert (await bench["mixer"].call("Get"))[field] == list(range(1, 101))

@@ -170,16 +170,29 @@ def _removals(old: Any, at: int, to: int, removed: int, path: Path) -> list[Op]:
     return [Op("remove", (*path, str(to + n)), MISSING, old[at + n]) for n in range(removed)[::-1]]
 
 
+def _is_set_once(shape: Shape, path: Path) -> bool:
+    """Whether a path leads through a key or a write-once field."""
+    for key in path:
+        if isinstance(record := required(shape), Record):
+            field = record.members[key].field
+            if field.once or field.unique:
+                return True
+        shape = shape.child(key) or shape
+    return False
+
+
 def _entry_changes(
     item: Shape, found: Sequence[Gap], old: Any, new: Any, path: Path, ops: list[Op]
 ) -> None:
     keys = item.keys if isinstance(item, Record) else ()
+    is_resized = len(old) != len(new)
 
     def compare(at: int, to: int) -> None:
         place, start = (*path, str(to)), len(ops)
         diff(item, old[at], new[to], place, ops)
-        if keys and any(op.path[len(place)] in keys for op in ops[start:]):
-            # Another entry, and not the same one under a new key.
+        changed = [op.path[len(place) :] for op in ops[start:]] if keys or is_resized else ()
+        if any((keys and p[0] in keys) or (is_resized and _is_set_once(item, p)) for p in changed):
+            # Another entry, and not the same one with a new key or write-once field.
             ops[start:] = [Op("replace", place, _load(item, new[to], place), old[at])]
 
     at = to = 0

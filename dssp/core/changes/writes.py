@@ -10,7 +10,7 @@ from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, Secret, is_
 from ..model.plain import plain, weight
 from ..model.pointer import Path, format_pointer, parse_pointer
 from ..model.scalars import Shape
-from ..model.shapes import Collection, Fixed, Record, required
+from ..model.shapes import Collection, Fixed, Member, Record, required
 from .diff import addition, diff
 from .draft import Draft
 from .edits import Op, resolve, shape_at
@@ -53,23 +53,32 @@ def _target(draft: Draft, pointer: Any) -> Path:
     return path
 
 
-def _check_op(shape: Shape, op: Op) -> None:
-    if not writability(shape, op.path):
-        raise _not_writable(shape, op.path)
-    found: Shape | None = shape
-    for depth, key in enumerate(op.path):
-        record = required(found) if found else None
-        if isinstance(record, Record):
-            member = record.members[key]
-            if member.field.unique or member.field.once:
-                unset = depth + 1 == len(op.path) and arrays.equal(op.old, member.default())
-                if not unset:
-                    what = "a key" if member.field.unique else "write-once"
-                    raise InvalidValue(
-                        f"this field is {what} and is already set",
-                        path=format_pointer(op.path[: depth + 1]),
-                    )
-        found = found.child(key) if found else None
+def _check_ops(shape: Shape, state: Any, ops: Iterable[Op]) -> None:
+    unset: set[Path] = set()  # write-once lists and arrays, which take several operations to set
+    for op in ops:
+        if not writability(shape, op.path):
+            raise _not_writable(shape, op.path)
+        found: Shape | None = shape
+        for depth, key in enumerate(op.path, 1):
+            record = required(found) if found else None
+            member = record.members[key] if isinstance(record, Record) else None
+            found = found.child(key) if found else None
+            if not member or not (member.field.unique or member.field.once):
+                continue
+            if (path := op.path[:depth]) == op.path and op.kind != "edit":
+                if arrays.equal(op.old, member.default()):
+                    continue
+            elif path in unset or _is_default_list(resolve(state, path), member):
+                unset.add(path)
+                continue
+            what = "a key" if member.field.unique else "write-once"
+            problem = f"this field is {what} and is already set"
+            raise InvalidValue(problem, path=format_pointer(path))
+
+
+def _is_default_list(value: Any, member: Member) -> bool:
+    is_list = isinstance(value, SEQUENCES) or is_array(value)
+    return is_list and arrays.equal(value, member.default())
 
 
 def _merge(draft: Draft, paths: Iterable[Path], patch: Any, *, entries: bool) -> None:
@@ -132,6 +141,24 @@ def _writable_part(shape: Shape, old: Any, new: Any) -> Any:
         given = [*new, *[None] * len(old)]
         return [_writable_part(inner.item, v, given[i]) for i, v in enumerate(old)]
     return old
+
+
+def _diff_in_place(shape: Shape, old: Any, new: Any, path: Path, ops: list[Op]) -> None:
+    """`diff`, but outside the writable fields no entry of a list counts as moved."""
+    if old is new:
+        return
+    if isinstance(inner := required(shape), Record) and old is not None and new is not None:
+        for name, member in inner.members.items():
+            compare = diff if member.field.writable else _diff_in_place
+            compare(member.shape, getattr(old, name), getattr(new, name), (*path, name), ops)
+    elif isinstance(old, SEQUENCES) and isinstance(new, SEQUENCES) and len(old) == len(new):
+        for key, before, after in zip(map(str, range(len(old))), old, new, strict=True):
+            _diff_in_place(shape.child(key) or shape, before, after, (*path, key), ops)
+    elif isinstance(old, MAPPINGS) and isinstance(new, MAPPINGS) and old.keys() == new.keys():
+        for key, before in old.items():
+            _diff_in_place(shape.child(key) or shape, before, new[key], (*path, key), ops)
+    else:
+        diff(shape, old, new, path, ops)
 
 
 def _replace(draft: Draft, request: generic.ReplaceState) -> None:
@@ -289,8 +316,15 @@ def write(shape: Shape, state: Any, request: Any) -> tuple[Draft, Any]:
     """A generic write's effect on a state, and its reply."""
     draft = Draft(shape, state)
     reply = _WRITES[type(request)](draft, request)
-    for op in draft.ops:
-        _check_op(shape, op)
+    try:
+        _check_ops(shape, state, draft.ops)
+    except InvalidValue:
+        if all(writability(shape, op.path) for op in draft.ops):
+            raise
+        # New values in the writable parts of a list's entries can look like a shift of the list.
+        draft.ops = []
+        _diff_in_place(shape, state, draft.state, (), draft.ops)
+        _check_ops(shape, state, draft.ops)
     if any(map(_writes_mask, draft.ops)):
         ops, draft = draft.ops, Draft(shape, state)
         draft.take([op for op in ops if not _writes_mask(op)])
