@@ -322,3 +322,16 @@ async def test_a_numpy_string_is_a_key(bench):
     service.change(layers=dict.fromkeys(np.array(["a"]), (1,)))
     assert list(map(type, service.state.layers)) == [str]
     assert list(map(type, shape_of(dict[str, int]).load({np.str_("a"): 1}))) == [str]
+
+
+async def test_a_window_that_takes_its_newest_row_first_sends_only_that(bench):
+    service, cloud = bench["map"].local, np.arange(3000.0).reshape(-1, 3)
+    service.change(cloud=cloud)
+    events = bench["map"].watch()
+    await anext(events)
+    service.change(cloud=(moved := np.concatenate([[[-1, -2, -3]], cloud[:-1]])))
+    assert (await anext(events)).patch == [
+        {"op": "remove", "path": "/cloud/999"},
+        {"op": "add", "path": "/cloud/0", "value": [-1, -2, -3]},
+    ]
+    assert (service.state.cloud == moved).all()

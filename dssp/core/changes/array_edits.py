@@ -48,6 +48,10 @@ def edits_between(old: Any, new: Any) -> Found | None:
     if found is None:
         tries = (_after_dropping(old, new, a, b, dropped) for dropped in _slides(a, b))
         found = next(filter(None, tries), None)
+    if found is None:  # a window that takes new rows at its start is the same, undone
+        tries = (_after_dropping(new, old, b, a, dropped) for dropped in _slides(b, a))
+        if backwards := next(filter(None, tries), None):
+            found = [(undo, edit) for edit, undo in reversed(backwards)]
     return found
 
 
