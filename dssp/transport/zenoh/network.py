@@ -84,7 +84,7 @@ class _Sender:
                 continue
             try:
                 job()
-            except Exception:
+            except BaseException:  # as a panic in Zenoh is. Later sends need this thread.
                 log.exception("%s: a send failed", self._name)
 
 

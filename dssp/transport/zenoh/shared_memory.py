@@ -48,6 +48,7 @@ class Pool:
         self._size = 0
         self._worked_at = self._failed_at = -_RETRY_SECONDS
         self._told = False
+        self._is_primed: bool | None = None  # until it has been tried, which is done once
 
     def copy_of(self, payload: Buffers) -> Any:
         """The payload in shared memory, or None if there is no room for it."""
@@ -89,6 +90,7 @@ class Pool:
             wanted += -wanted % 4096
             if wanted < shutil.disk_usage(_FOLDER).free // 2:
                 try:
+                    self._prime()
                     self._provider = zenoh.shm.ShmProvider.default_backend(wanted)
                 except zenoh.ZError:
                     problem = "this user may not lock so much memory (ulimit -l)"
@@ -98,6 +100,18 @@ class Pool:
         if not self._told:
             self._told = True
             log.warning("%d bytes go through a socket, and not shared memory: %s", size, problem)
+
+    def _prime(self) -> None:
+        """Zenoh takes its own memory at the first allocation, and panics if a pool left it none."""
+        if self._is_primed is None:
+            small = zenoh.shm.ShmProvider.default_backend(_SLACK)
+            try:
+                small.alloc(1)
+                self._is_primed = True
+            except BaseException:  # A panic is no Exception, and its class cannot be imported.
+                self._is_primed = False
+        if not self._is_primed:
+            raise zenoh.ZError("no room for Zenoh's own segment")
 
     def close(self) -> None:
         self._provider = None
