@@ -27,7 +27,6 @@ from tests.support.fleet import (
     two_nodes,
 )
 from tests.support.link import Link
-from tests.support.needs import need
 
 NOON = datetime(2024, 5, 1, 12, tzinfo=UTC)
 RANDOM = np.random.default_rng(1)
@@ -53,7 +52,15 @@ class Scale(dssp.Query[NDArray[np.float32]]):
     by: float
 
 
+class TakeCloud(dssp.Submit[NDArray[np.float32]]):
+    pass
+
+
 class Map(dssp.Service[MapState]):
+    @dssp.on
+    async def take_cloud(self, request: TakeCloud) -> NDArray[np.float32]:
+        return self.state.cloud
+
     @dssp.on
     async def scale(self, request: Scale) -> NDArray[np.float32]:
         return request.points * request.by
@@ -109,14 +116,6 @@ def speech(request, monkeypatch):
         greeting = server.Greeting
         monkeypatch.setattr(server, "Greeting", lambda *a, binary, **k: greeting(*a, **k))
     return request.param
-
-
-@pytest.fixture
-def sharing():
-    from dssp.transport.zenoh import shared_memory
-
-    need(shared_memory.is_possible(), "raise `ulimit -l` to 8192, and give /dev/shm some room")
-    return shared_memory
 
 
 async def test_every_kind_of_value_crosses_in_states_events_and_messages(tmp_path, speech):

@@ -335,8 +335,10 @@ class Channel:
         now, self._due = time.monotonic(), math.inf
         for number, pending in self._pending.items():
             if pending.due <= now:
-                if pending.request.binary and pending.request.route == "bulk":
+                if pending.request.binary and pending.request.route in ("bulk", "events"):
                     self.speed.estimate = None  # the link may have slowed
+                if pending.request.shared and pending.pieces:  # too much came through the socket
+                    self._stop_sharing()
                 detail = f'node "{self.node}" did not answer within {pending.timeout:.3g} s'
                 self._fail(number, Unreachable(detail, maybe_applied=True))
         if later := [pending.due for pending in self._pending.values() if pending.due > now]:

@@ -46,7 +46,9 @@ class ZenohEndpoint(Endpoint):
         return self.peer.channel is not None
 
     def subscribe(self, options: WatchOptions) -> Subscription:
-        stream = self._transport.stream(self.peer, self.service)
+        # These filters judge each change, so they need them all to come.
+        latest = options.latest and not (options.messages or options.kinds or options.xpath)
+        stream = self._transport.stream(self.peer, self.service, latest)
         subscription = stream.subscribe(self.name, self.type, options)
 
         async def catch_up() -> None:
@@ -65,12 +67,14 @@ class ZenohEndpoint(Endpoint):
         payload = await self._encode(
             message, operation, request.route, bool(channel and channel.is_binary)
         )
+        is_safe = operation is not None and operation.verb.safe
+        is_picture = request.message == "QueryImage"
         if channel is not None and (
             operation is None or (operation.is_unbounded and operation.reply)
         ):
-            if request.message == "QueryImage":
+            if is_picture:
                 await channel.probe(timeout)
-            channel.allow_large_reply(request, repeatable=bool(operation and operation.verb.safe))
+            channel.allow_large_reply(request, repeatable=is_safe)
         # By the time that a link is back, a command is an old one.
         again = operation is not None and not issubclass(operation.cls, Command)
         if (
@@ -82,23 +86,25 @@ class ZenohEndpoint(Endpoint):
             request.stamp = self.peer.channel.stamped(call.stamp)
         if call.deadline is not None:
             request.timeout = min(timeout, call.deadline - self._transport.node.clock.now())
+        patient, adapts = call.timeout is None, is_picture and is_safe
         try:
             answer, payload = await self.peer.call(
-                request, payload, timeout, again=again, patient=call.timeout is None
+                request, payload, timeout, again=again, patient=patient, adapts=adapts
             )
         except Unreachable as fault:
             if type(fault) is Unreachable and not fault.maybe_applied:
                 raise
-            changes = fault.maybe_applied and not (operation and operation.verb.safe)
+            changes = fault.maybe_applied and not is_safe
             doubt = f"; {request.message} may have been applied to {self.name}" * changes
             raise Unreachable(fault.detail + doubt, maybe_applied=changes) from None
         if len(payload) <= _QUICK_REPLY_BYTES and answer.content_type is None:
             self._small_replies.add(request.message)
         else:
             self._small_replies.discard(request.message)
-        stream = self._transport.streams.get((self.peer, self.service))
-        if stream is not None and answer.at is not None:
-            stream.reached(answer.at)
+        for latest in False, True:
+            stream = self._transport.streams.get((self.peer, self.service, latest))
+            if stream is not None and answer.at is not None:
+                stream.reached(answer.at)
         if answer.content_type is not None:
             return Media(content_type=answer.content_type, data=payload)
         return await self._read(operation, payload) if payload else None

@@ -13,7 +13,7 @@ from ...core.model.faults import Fault, InvalidValue, Refused, Unauthorized
 from . import frames, shared_memory
 from .frames import Answer, Outcome, Request
 from .network import Network
-from .payloads import TURN_SECONDS, Buffers, Payload, piece_bytes
+from .payloads import MESSAGE_BYTES, TURN_SECONDS, Buffers, Payload, piece_bytes
 from .proof import PROOF_SECONDS, Secret, Seen
 
 _HEADER_BYTES = 64 * 1024
@@ -128,13 +128,13 @@ class Exchange:
         """Through shared memory if it can be, and otherwise in pieces."""
         whole = payload if isinstance(payload, Buffers) else Buffers([payload])
         start, shares = 0, self.request.shared and len(whole) >= shared_memory.FEWEST_BYTES
-        request = self.request
+        request, most = self.request, min(piece_bytes(self.request.speed), MESSAGE_BYTES)
         turn_ends = math.inf if request.action == "collect" else time.monotonic() + TURN_SECONDS
         while start < len(whole):
             piece = whole.cut(start, start + shared_memory.MOST_BYTES)
             shared = self._network.pool.copy_of(piece) if shares else None
             if shared is None:
-                shares, piece = False, whole.cut(start, start + piece_bytes(self.request.speed))
+                shares, piece = False, whole.cut(start, start + most)
             header, start = answer, start + len(piece)
             if start < len(whole):
                 header = Answer(more=time.monotonic() < turn_ends, continued=True)

@@ -52,10 +52,9 @@ class _Follower:
 
     def collect(self, exchange: Exchange, *, is_new: bool) -> None:
         self._end_poll()
-        self._poll, self._credit = (
-            exchange,
-            max(_POLL_BYTES, min(exchange.piece_bytes, _FAST_POLL_BYTES)),
-        )
+        # What has been sent can no longer be merged, so little may wait in the link's buffers.
+        least = 0 if self._subscription.options.latest else _POLL_BYTES
+        self._poll, self._credit = exchange, max(least, min(exchange.piece_bytes, _FAST_POLL_BYTES))
         self._timer.cancel()
         self._timer = self._loop.call_later(POLL_SECONDS, self._end_poll)
         if is_new:
@@ -144,11 +143,14 @@ class Followers:
         if request.action == "unfollow":
             self._left.append(key)
         elif follower is None and key not in self._left:
-            options = WatchOptions(since=following.since)
+            options = WatchOptions(since=following.since, latest=following.latest)
             subscription = self._node.subscribe(request.service, options, Call(caller))
             gone = functools.partial(self._followers.pop, key, None)
             batches = (FrameBatches if request.binary else JsonBatches)(subscription)
             follower = self._followers[key] = _Follower(self._node, batches, caller, gone)
+            if following.offset:  # It must first drop that part, or may later resume from it.
+                exchange.reply(Answer(), b"")
+                return
         if follower is not None and request.action == "collect":
             follower.collect(exchange, is_new=following.catching_up)
         else:

@@ -92,6 +92,7 @@ class Following(msgspec.Struct):
     since: str | None = None  # the id of the last event that it has
     catching_up: bool = False  # it wants a reply at once, even an empty one
     offset: int = 0  # how much it has of the next event's frame
+    latest: bool = False  # it wants the events that wait to be merged
 
 
 class Events(msgspec.Struct):

@@ -10,6 +10,8 @@ from typing import Any
 
 _SMALLEST_PIECE, _LARGEST_PIECE = 32 * 1024, 2 * 2**20
 _PIECE_SECONDS = 0.1
+#: The most in one message, so that it crosses in time even if the link has suddenly slowed.
+MESSAGE_BYTES = 256 * 1024
 _KEPT_SECONDS = 30.0
 #: The longest that one reply is sent for, before its asker has to ask for the rest.
 TURN_SECONDS = 1.0
@@ -45,7 +47,7 @@ Payload = bytes | Buffers
 
 
 def piece_bytes(speed: float | None) -> int:
-    """The most to send as one message, on a link that carries so many bytes a second."""
+    """The most to send at a time, on a link that carries so many bytes a second."""
     return int(min(max((speed or 0) * _PIECE_SECONDS, _SMALLEST_PIECE), _LARGEST_PIECE))
 
 

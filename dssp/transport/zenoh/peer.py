@@ -3,8 +3,11 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
+
+from msgspec.structs import replace
 
 from ...core.model.faults import Fault, Unreachable
 from ...core.safety.safety import Safety
@@ -16,6 +19,7 @@ log = logging.getLogger("dssp.fleet")
 
 _RENEW_SECONDS = REPLY_QUERY_SECONDS / 3  # by when drift may have taken 15 ms from a command's time
 _GREET_AGAIN_SECONDS = 0.25
+_COLLAPSE = 10  # times slower
 
 
 class Peer:
@@ -139,15 +143,19 @@ class Peer:
     async def call(
         self,
         request: Request,
-        payload: bytes,
+        body: bytes,
         timeout: float,
         *,
         again: bool,
         patient: bool = False,
+        adapts: bool = False,
     ) -> Reply:
-        """Make a request. If `patient`, the timeout counts from the reply's last piece."""
-        deadline = time.monotonic() + timeout
-        answer, payload = await self._call(request, payload, timeout, again)
+        """Make a request. If `patient`, the timeout counts from the reply's last piece.
+
+        A reply that `adapts` to the link's speed is asked for anew if that collapses meanwhile.
+        """
+        deadline, first = time.monotonic() + timeout, request
+        answer, payload = await self._call(request, body, timeout, again)
         pieces = [payload]
         while answer.continued:
             if self.channel is None:
@@ -158,6 +166,9 @@ class Peer:
                 raise Unreachable(detail, maybe_applied=True)
             number, request = request.id, Request(action="rest")
             self.channel.allow_large_reply(request, repeatable=False)
+            if adapts and (request.speed or math.inf) < (first.speed or 0) / _COLLAPSE:
+                anew = replace(first, id=0, attempt=0)
+                return await self.call(anew, body, left, again=again, patient=patient)
             answer, payload = await self.channel.call(request, b"%d" % number, left)
             pieces.append(payload)
         return answer, b"".join(pieces)

@@ -1,4 +1,8 @@
-"""The one stream of a remote service's events that this node takes, however many subscribe."""
+"""A stream of a remote service's events, which this node's subscribers share.
+
+There is one of every event, and one for `latest` readers. The publisher merges that one's events
+whenever the link falls behind.
+"""
 
 import asyncio
 import functools
@@ -41,8 +45,11 @@ class Stream:
     Otherwise a watch begun after a command could start from the state before that command.
     """
 
-    def __init__(self, node: Node, peer: Peer, service: str, closed: Callable[[], object]) -> None:
+    def __init__(
+        self, node: Node, peer: Peer, service: str, latest: bool, closed: Callable[[], object]
+    ) -> None:
         self._node, self._peer, self._service, self._closed = node, peer, service, closed
+        self._latest = latest
         self._mirrors: dict[ServiceType | None, Mirror] = {}
         self._subscriptions: set[Subscription] = set()
         self._following = Following()
@@ -82,7 +89,8 @@ class Stream:
         if self._task is None:
             self._peer.listeners.append(self._link_changed)
         self._stop()
-        self._following, self._at = Following(str(next(_ids)), catching_up=True), None
+        self._following = Following(str(next(_ids)), catching_up=True, latest=self._latest)
+        self._at = None
         self._post("follow")
         self._task = asyncio.create_task(self._collect())
 
@@ -145,7 +153,7 @@ class Stream:
                 batch = parcel.open()
                 for document in batch.events:
                     fits = (
-                        mirror.receive(document, batch.epoch)
+                        mirror.receive(document, batch.epoch, filtered=self._latest)
                         for mirror in self._behind(document, batch.epoch)
                     )
                     if not self._applied(document, batch.epoch, all(fits)):
@@ -162,8 +170,10 @@ class Stream:
         try:
             batch = await aside(parcel.open)
             for document in batch.events:
-                behind = self._behind(document, batch.epoch)
-                fits = [await mirror.receive_large(document, batch.epoch) for mirror in behind]
+                fits = [
+                    await mirror.receive_large(document, batch.epoch, filtered=self._latest)
+                    for mirror in self._behind(document, batch.epoch)
+                ]
                 if not self._applied(document, batch.epoch, all(fits)):
                     return
             self._end_of(batch)

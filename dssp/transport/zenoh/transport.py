@@ -33,7 +33,7 @@ class Transport:
         self.node = node
         self.network = Network(Keys(fleet), node.name, secrets.token_hex(8), links, access)
         self.server = Server(node, self.network, self._is_duplicate)
-        self.streams: dict[tuple[Peer, str], Stream] = {}
+        self.streams: dict[tuple[Peer, str, bool], Stream] = {}
         self._members = members
         self._peers: dict[str, Peer] = {}
         self._namesakes: dict[str, asyncio.Task[None]] = {}  # other runs with our name
@@ -117,10 +117,10 @@ class Transport:
                     self._peers[name].appeared(origin.partition("/")[2])
         return self._peers[name]
 
-    def stream(self, peer: Peer, service: str) -> Stream:
-        key = peer, service
+    def stream(self, peer: Peer, service: str, latest: bool) -> Stream:
+        key = peer, service, latest
         if key not in self.streams:
-            self.streams[key] = Stream(self.node, peer, service, lambda: self.streams.pop(key))
+            self.streams[key] = Stream(self.node, *key, lambda: self.streams.pop(key))
         return self.streams[key]
 
     async def close(self) -> None:
