@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 
 from dssp.contracts import QueryImage
+from dssp.transport.link_speed import LinkSpeed
 from tests.fleet.test_data import PIXELS, RANDOM, Scale, TakeCloud, counting, linked, typed
 from tests.support.fleet import eventually
 
 
 async def test_latest_merges_before_a_slow_link_and_other_readers_miss_nothing(
-    tmp_path, on_two_machines
+    tmp_path, on_two_machines, monkeypatch
 ):
+    monkeypatch.setattr(LinkSpeed, "observe", lambda *_: None)  # so it is never taken to be fast
     async with linked(tmp_path) as (link, main, base):
         newest, service = typed(main).watch(latest=True), base.service("map")
         await anext(newest)
@@ -38,7 +40,6 @@ async def test_latest_merges_before_a_slow_link_and_other_readers_miss_nothing(
         assert (await anext(newest)).state.notes == 4
 
 
-@pytest.mark.slow
 async def test_a_raw_frame_is_given_up_for_a_jpeg_when_the_link_collapses(
     tmp_path, on_two_machines, monkeypatch
 ):
@@ -51,7 +52,6 @@ async def test_a_raw_frame_is_given_up_for_a_jpeg_when_the_link_collapses(
             assert image.compressed and received() < PIXELS.nbytes / 2
 
 
-@pytest.mark.slow
 async def test_an_event_that_times_out_comes_again_in_smaller_pieces(
     tmp_path, on_two_machines, monkeypatch
 ):
@@ -64,7 +64,6 @@ async def test_an_event_that_times_out_comes_again_in_smaller_pieces(
             assert (await anext(typed(main).watch())).state == await base["map"].get()
 
 
-@pytest.mark.slow
 async def test_part_of_a_state_is_dropped_when_the_publisher_has_forgotten_it(
     tmp_path, on_two_machines, monkeypatch
 ):
@@ -157,6 +156,19 @@ async def test_the_reply_to_a_write_never_risks_shared_memory(tmp_path, sharing,
         assert shared["Scale"] and not shared["TakeCloud"]
 
 
+async def test_a_renewed_reply_query_does_not_wait_on_the_loop_for_a_large_write(tmp_path):
+    async with linked(tmp_path) as (link, main, base):
+        link.up.bytes_per_second = 1_000_000
+        with counting(link.up) as sent:
+            # If the loop waited, so would the link, which runs on it: the write would never end.
+            write = asyncio.create_task(typed(main).set(blob=RANDOM.bytes(3_000_000)))
+            await eventually(lambda: sent() > 100_000)
+            channel = base.node.endpoint("dssp://main/estop").peer.channel
+            await channel.open_reply_query(30)
+            await write
+        assert len(base.service("map").state.blob) == 3_000_000
+
+
 def test_the_rest_of_a_reply_is_kept_only_for_a_while(monkeypatch):
     from dssp.transport.zenoh import payloads
 
@@ -187,7 +199,6 @@ pool.close()
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "size", "fits"),
     [(4_400_000, 3_500_000, False), (4_400_000, 1_000_000, True), (1_000_000, 200_000, False)],

@@ -168,6 +168,8 @@ async def test_a_command_that_a_stop_overtook_does_not_restart_the_motor(tmp_pat
     async with linked(tmp_path) as (link, main, base):
         link.up.open.clear()
         large = asyncio.create_task(main["shelf"].set(label="x" * 7_000_000))
+        network = main.node.endpoint("shelf")._transport.network
+        await eventually(lambda: not network.calls_are_clear)  # it has been encoded, and waits
         command = asyncio.create_task(main["motor"].send(GO, timeout=60))
         stop = asyncio.create_task(main["motor"].send(dssp.Halt(), timeout=60))
         await asyncio.sleep(0)

@@ -177,3 +177,16 @@ async def test_an_xpath_over_a_large_state_judges_every_event_before_the_watch_e
         bench["room"].local.change(numbers=[0.0] * 20_000)
         events = await seen(bench["room"], "level", [0, 6, 2, 7], xpath="Level > 5")
     assert events == [[("replace", "/level", 6)], [("replace", "/level", 7)]]
+
+
+async def test_changes_that_await_an_xpath_give_way_to_a_state_of_a_new_type():
+    async with start(services={"room": Room, "doc": "document"}) as bench:
+        events = bench["room"].watch(xpath="true()")
+        await anext(events)
+        feed, other = bench._node.hosts["room"].feed, bench._node.hosts["doc"].feed
+        shape, state = feed.shape, feed.state
+        bench._node.hosts["room"].service.change(level=5)
+        feed.restart(other.shape, other.state, feed.revision + 1)
+        event = await anext(events)
+        feed.restart(shape, state, feed.revision + 1)
+        assert event.resync and event.state is other.state

@@ -1,5 +1,7 @@
 """One request that this node has been sent, and the way to answer it."""
 
+import asyncio
+import contextlib
 import functools
 import math
 import time
@@ -30,6 +32,22 @@ def _has_given_up(request: Request) -> bool:
     return instant() > request.sent + request.timeout + 1
 
 
+class ReplyQuery:
+    """A query that stays open for many replies, for as long as anything refers to this.
+
+    Ending it sends a message, which waits behind any large write to its node. So a thread does it.
+    """
+
+    def __init__(self, network: Network, node: str, query: zenoh.Query) -> None:
+        self.query = query
+        self._network, self._node, self._loop = network, node, asyncio.get_running_loop()
+
+    def __del__(self) -> None:
+        later = self._network.send_later
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(later, "ordered", self._node, self.query.drop)
+
+
 class Exchange:
     """The server takes it through `read`, `verify` and `accept`, and may reply at any point."""
 
@@ -47,7 +65,7 @@ class Exchange:
         self._network = network
         self._trusted = False  # to have asked in a way that cannot hold up the event loop
         self._parts = 0
-        self._stays_open = False
+        self._reply_query: ReplyQuery | None = None
 
     def read(self, present: Mapping[str, str]) -> Request:
         """Decode the header. `present` names the nodes in sight, by their origin."""
@@ -82,9 +100,9 @@ class Exchange:
         if self.request.action == "collect":
             self.request.route = "events"
 
-    def use(self, reply_query: zenoh.Query) -> None:
-        """Answer on a query that stays open afterwards, for as long as anything refers to it."""
-        self.query, self._stays_open = reply_query, True
+    def use(self, reply_query: ReplyQuery) -> None:
+        """Answer on a query that stays open afterwards."""
+        self.query, self._reply_query = reply_query.query, reply_query
 
     @property
     def piece_bytes(self) -> int:
@@ -119,7 +137,7 @@ class Exchange:
             else:
                 self._send_one(query, answer, payload)
         finally:
-            if not (answer.more or self._stays_open):
+            if not (answer.more or self._reply_query):
                 query.drop()  # type: ignore[no-untyped-call]
             if sent is not None:
                 sent()

@@ -16,7 +16,7 @@ from ..remote_clock import clock_id
 from . import frames
 from .admission import identify_unsigned
 from .dispatch import Dispatcher
-from .exchange import Exchange, faulted
+from .exchange import Exchange, ReplyQuery, faulted
 from .followers import Followers
 from .frames import Answer, Greeting, Request
 from .keys import certificate_in
@@ -38,7 +38,7 @@ class Server:
         self._is_duplicate = is_duplicate
         self._seen = Seen()
         # By origin and caller. `channel` explains them.
-        self._reply_queries: dict[tuple[str, str], tuple[zenoh.Query, Caller]] = {}
+        self._reply_queries: dict[tuple[str, str], tuple[ReplyQuery, Caller]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     def receive(self, message: zenoh.Query | zenoh.Sample) -> None:
@@ -87,9 +87,9 @@ class Server:
         elif request.action != "line":
             self._followers.handle(exchange, caller)
         elif exchange.node:
-            exchange.use(query)
+            exchange.use(opened := ReplyQuery(self._network, exchange.node, query))
             exchange.reply(Answer(), b"")
-            self._reply_queries[request.origin, caller.name] = query, caller
+            self._reply_queries[request.origin, caller.name] = opened, caller
         else:
             raise Refused("only a node has a reply query")
 
