@@ -5,11 +5,9 @@ An array is read where it lies in the frame, with no copy. docs/reference/binary
 
 import io
 import math
-import operator
 import struct
 import sys
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import msgspec
@@ -19,7 +17,7 @@ from ..core.model.arrays import DTYPES, MOST_AXES, adopt
 from ..core.model.faults import InvalidValue, TooLarge
 from ..core.model.frozen import is_array
 from ..core.model.plain import encode_extra, plain
-from ..core.model.sizes import has_entries, is_large, pieces
+from ..core.model.sizes import has_entries, is_large, pieces, rows_in
 from .json import check_depth
 
 MEDIA_TYPE = "application/vnd.dssp.frames"
@@ -206,7 +204,7 @@ class _Unpacker:
 
         # As lists, each row takes memory, even if it is empty or holds only another row.
         if len(shape) > 1:
-            self._spare_rows -= max(sum(accumulate(shape[:-1], operator.mul)) - 2 * size, 0)
+            self._spare_rows -= max(rows_in(shape) - 2 * size, 0)
             if self._spare_rows < 0:
                 raise ValueError("its arrays have too many empty rows, or rows of one entry")
         array: Any = np.ndarray(shape, dtype, self._data, start)

@@ -69,6 +69,11 @@ def test_weight_and_fingerprint_see_all_of_a_large_value():
     assert fingerprint(np.zeros(3)) != fingerprint(np.ones(3))
 
 
+def test_empty_rows_count_toward_a_value_s_size():
+    hollow = np.zeros((60_000, 0))
+    assert weight([hollow] * 3) > 180_000 and sizes.is_large(hollow)
+
+
 @pytest.mark.parametrize("dtype", ["bool", "int8", "uint16", ">i4", "uint64", "float16", "float64"])
 def test_an_array_is_read_where_it_lies_in_its_frame(dtype):
     arrays = [np.arange(24).reshape(2, 3, 4).astype(dtype).T, np.zeros((0, 3), dtype)]

@@ -9,7 +9,7 @@ import msgspec
 
 from .faults import InvalidValue
 from .frozen import MAPPINGS, RUN, SEQUENCES, LayeredMap, Secret, from_numpy, is_array
-from .sizes import has_entries, is_large, pieces
+from .sizes import has_entries, is_large, pieces, rows_in
 from .state import State
 
 NON_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
@@ -145,7 +145,11 @@ def weight(value: Any) -> int:
     It encodes the value, so it is for limits that promise that measure. See `sizes.footprint`.
     """
     arrays: list[int] = []
-    return sum(map(len, _encodings(value, lambda array: arrays.append(array.nbytes)))) + sum(arrays)
+
+    def count(array: Any) -> None:
+        arrays.append(max(array.nbytes, rows_in(array.shape)))
+
+    return sum(map(len, _encodings(value, count))) + sum(arrays)
 
 
 def fingerprint(value: Any) -> int:

@@ -1,7 +1,8 @@
 """How large a value is, found without encoding it, and a large value in pieces."""
 
-from collections.abc import Iterator
-from itertools import compress
+import operator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, compress
 from typing import Any
 
 from msgspec import Struct
@@ -94,7 +95,11 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
                     _BYTES_PER_STEP * (8 if binary and type(each) is bytes else 1)
                 )
             elif is_array(each):
-                steps += each.nbytes // (8 * _BYTES_PER_STEP) if binary else each.size
+                steps += (
+                    each.nbytes // (8 * _BYTES_PER_STEP)
+                    if binary
+                    else max(each.size, rows_in(each.shape))
+                )
             continue
         steps += _CONTAINER_STEPS + len(parts)
         if len(parts) <= 16:
@@ -104,6 +109,11 @@ def is_large(value: Any, *, binary: bool = False) -> bool:
                 parts, map((kinds - _SCALARS.keys()).__contains__, map(type, parts))
             )
     return steps > _LARGE_STEPS
+
+
+def rows_in(shape: Sequence[int]) -> int:
+    """How many inner lists an array has as JSON. Each costs something, even if it is empty."""
+    return sum(accumulate(shape[:-1], operator.mul))
 
 
 def has_array(value: Any) -> bool:
