@@ -169,6 +169,36 @@ async def test_a_renewed_reply_query_does_not_wait_on_the_loop_for_a_large_write
         assert len(base.service("map").state.blob) == 3_000_000
 
 
+async def test_a_reply_that_used_to_be_small_leaves_the_commands_link(tmp_path, on_two_machines):
+    async with linked(tmp_path) as (link, main, base):
+        service = base.service("map")
+        service.change(grid=np.zeros((1, 1), np.int8))
+        await typed(main).get()
+        service.change(blob=RANDOM.bytes(6_000_000))
+        link.down.bytes_per_second = 3_000_000
+        with counting(link.down) as received:
+            state = asyncio.create_task(typed(main).get())
+            await eventually(lambda: received() > 100_000)
+            before = received()
+            await typed(main).set(notes="a command")
+            assert received() - before < 500_000
+        assert (await state).blob == service.state.blob
+
+
+async def test_a_read_outlasts_a_break_in_the_middle_of_its_reply(
+    tmp_path, on_two_machines, monkeypatch
+):
+    monkeypatch.setattr("dssp.transport.zenoh.exchange.TURN_SECONDS", 0)
+    async with linked(tmp_path) as (link, main, base):
+        base.service("map").change(blob=RANDOM.bytes(1_000_000))
+        link.down.bytes_per_second = 1_000_000
+        with counting(link.down) as received:
+            state = asyncio.create_task(typed(main).get())
+            await eventually(lambda: received() > 400_000)
+        await link.reset()
+        assert await state == base.service("map").state
+
+
 def test_the_rest_of_a_reply_is_kept_only_for_a_while(monkeypatch):
     from dssp.transport.zenoh import payloads
 

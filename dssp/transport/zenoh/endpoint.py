@@ -86,11 +86,9 @@ class ZenohEndpoint(Endpoint):
             request.stamp = self.peer.channel.stamped(call.stamp)
         if call.deadline is not None:
             request.timeout = min(timeout, call.deadline - self._transport.node.clock.now())
-        patient, adapts = call.timeout is None, is_picture and is_safe
+        how = {"patient": call.timeout is None, "is_safe": is_safe, "adapts": is_picture}
         try:
-            answer, payload = await self.peer.call(
-                request, payload, timeout, again=again, patient=patient, adapts=adapts
-            )
+            answer, payload = await self.peer.call(request, payload, timeout, again=again, **how)
         except Unreachable as fault:
             if type(fault) is Unreachable and not fault.maybe_applied:
                 raise

@@ -15,7 +15,7 @@ from ...core.model.faults import Fault, InvalidValue, Refused, Unauthorized
 from . import frames, shared_memory
 from .frames import Answer, Outcome, Request
 from .network import Network
-from .payloads import MESSAGE_BYTES, TURN_SECONDS, Buffers, Payload, piece_bytes
+from .payloads import MESSAGE_BYTES, SMALLEST_PIECE, TURN_SECONDS, Buffers, Payload, piece_bytes
 from .proof import PROOF_SECONDS, Secret, Seen
 
 _HEADER_BYTES = 64 * 1024
@@ -147,6 +147,12 @@ class Exchange:
         whole = payload if isinstance(payload, Buffers) else Buffers([payload])
         start, shares = 0, self.request.shared and len(whole) >= shared_memory.FEWEST_BYTES
         request, most = self.request, min(piece_bytes(self.request.speed), MESSAGE_BYTES)
+        key = self.caller, request.origin, str(request.id)
+        if len(whole) > SMALLEST_PIECE and request.route not in ("bulk", "events"):
+            # On the commands' link it would hold them up, and pieces of it could be dropped.
+            self._network.remainders.keep(key, answer, whole)
+            self._send_one(query, Answer(continued=True), b"")
+            return
         turn_ends = math.inf if request.action == "collect" else time.monotonic() + TURN_SECONDS
         while start < len(whole):
             piece = whole.cut(start, start + shared_memory.MOST_BYTES)
@@ -157,7 +163,6 @@ class Exchange:
             if start < len(whole):
                 header = Answer(more=time.monotonic() < turn_ends, continued=True)
             if header.continued and not header.more:
-                key = self.caller, request.origin, str(request.id)
                 self._network.remainders.keep(key, answer, whole.cut(start, len(whole)))
                 start = len(whole)
             header.shared = shared is not None

@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-_SMALLEST_PIECE, _LARGEST_PIECE = 32 * 1024, 2 * 2**20
+SMALLEST_PIECE, _LARGEST_PIECE = 32 * 1024, 2 * 2**20
 _PIECE_SECONDS = 0.1
 #: The most in one message, so that it crosses in time even if the link has suddenly slowed.
 MESSAGE_BYTES = 256 * 1024
@@ -48,7 +48,7 @@ Payload = bytes | Buffers
 
 def piece_bytes(speed: float | None) -> int:
     """The most to send at a time, on a link that carries so many bytes a second."""
-    return int(min(max((speed or 0) * _PIECE_SECONDS, _SMALLEST_PIECE), _LARGEST_PIECE))
+    return int(min(max((speed or 0) * _PIECE_SECONDS, SMALLEST_PIECE), _LARGEST_PIECE))
 
 
 class Remainders:

@@ -148,29 +148,41 @@ class Peer:
         *,
         again: bool,
         patient: bool = False,
+        is_safe: bool = False,
         adapts: bool = False,
     ) -> Reply:
         """Make a request. If `patient`, the timeout counts from the reply's last piece.
 
-        A reply that `adapts` to the link's speed is asked for anew if that collapses meanwhile.
+        One that `is_safe` is made anew, once, if a break in the link has lost part of its reply, or
+        if the reply `adapts` to the link's speed and that has collapsed.
         """
         deadline, first = time.monotonic() + timeout, request
+
+        def left() -> float:
+            if (seconds := timeout if patient else deadline - time.monotonic()) <= 0:
+                detail = f'the reply of node "{self.name}" did not all come within {timeout:.3g} s'
+                raise Unreachable(detail, maybe_applied=True)
+            return seconds
+
         answer, payload = await self._call(request, body, timeout, again)
         pieces = [payload]
         while answer.continued:
             if self.channel is None:
                 raise Unreachable(self.absence, maybe_applied=True)
-            left = timeout if patient else deadline - time.monotonic()
-            if left <= 0:
-                detail = f'the reply of node "{self.name}" did not all come within {timeout:.3g} s'
-                raise Unreachable(detail, maybe_applied=True)
             number, request = request.id, Request(action="rest")
             self.channel.allow_large_reply(request, repeatable=False)
-            if adapts and (request.speed or math.inf) < (first.speed or 0) / _COLLAPSE:
-                anew = replace(first, id=0, attempt=0)
-                return await self.call(anew, body, left, again=again, patient=patient)
-            answer, payload = await self.channel.call(request, b"%d" % number, left)
+            if is_safe and adapts and (request.speed or math.inf) < (first.speed or 0) / _COLLAPSE:
+                break
+            try:
+                answer, payload = await self._call(request, b"%d" % number, left(), is_safe)
+            except Unreachable as fault:
+                if isinstance(fault, Lost) or not request.attempt:  # the link has not come back
+                    raise
+                break
             pieces.append(payload)
+        if answer.continued:
+            anew = replace(first, id=0, attempt=0)
+            return await self.call(anew, body, left(), again=again, patient=patient)
         return answer, b"".join(pieces)
 
     async def _call(self, request: Request, payload: bytes, timeout: float, again: bool) -> Reply:
