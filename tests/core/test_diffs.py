@@ -169,3 +169,11 @@ def test_very_many_operations_become_one():
     draft = change(state, table={"kept": 1} | {str(n): n for n in range(MOST_OPS)}, words=["a"])
     assert steps(draft) == [("replace", "/table"), ("add", "/words/0")]
     assert undo_all(draft.state, draft.ops) == state
+
+
+def test_operations_from_before_a_very_large_change_are_kept():
+    state = THINGS.load({"table": {"kept": 1}})
+    draft = change(state, words=["a"])
+    draft.change({"table": {"kept": 1} | {str(n): n for n in range(2 * MOST_OPS + 1)}})
+    assert steps(draft) == [("add", "/words/0"), ("replace", "/table")]
+    assert undo_all(draft.state, draft.ops) == state

@@ -4,12 +4,15 @@ import codecs
 import functools
 import re
 import threading
+from collections.abc import Callable
+from typing import TypeVar
 
 from lxml import etree
 
 from ...core.model.faults import InvalidValue, TooLarge
 
 Element = etree._Element
+T = TypeVar("T")
 
 # libxml2 refuses a text node longer than this unless it is told that the document is huge.
 _HUGE_BYTES = 10_000_000
@@ -104,6 +107,20 @@ def _explain(error: etree.XMLSyntaxError, data: bytes) -> str:
         reason = "the bytes do not fit the encoding; use UTF-8, or name the encoding in <?xml ...?>"
     line, column = error.position
     return f"malformed XML at line {line}, column {column}: {reason}"
+
+
+def consume(reader: Callable[[Element, int], T], element: Element, max_depth: int) -> T:
+    """Read a large element, then empty it. For a thread: lxml would free it all in one call."""
+    try:
+        return reader(element, max_depth)
+    finally:
+        _empty(element)
+
+
+def _empty(element: Element) -> None:
+    for child in element:
+        _empty(child)
+    element.clear()
 
 
 def local_name(element: Element) -> str:

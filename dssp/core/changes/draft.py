@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -102,8 +103,11 @@ class Draft(msgspec.Struct, eq=False):
             diff(shape, getattr(state, name), value, (name,), ops)
             flat = flat and not shape.has_parts
         if not flat:
+            since = len(self.ops)
             self.take(ops)
-            self.compact(since=len(self.ops) - len(ops), base=state)
+            if len(ops) > MOST_OPS:
+                _cut(ops, 0)
+                self.compact(since, base=state)
         elif ops:  # the commonest change by far
             changes = {}
             for op in ops:
@@ -116,14 +120,14 @@ class Draft(msgspec.Struct, eq=False):
         if len(self.ops) - since <= MOST_OPS:
             return
         by_field: dict[str, list[Op]] = {}
-        for op in self.ops[since:]:
+        for op in islice(self.ops, since, None):
             by_field.setdefault(op.path[0], []).append(op)
-        del self.ops[since:]
+        _cut(self.ops, since)
         for ops in by_field.values():
             if len(ops) > MOST_OPS // len(by_field):
-                places = [op.path[:-1] if op.kind in ("add", "remove") else op.path for op in ops]
-                path = _common_start(min(places), max(places))
-                ops = [Op("replace", path, resolve(self.state, path), resolve(base, path))]
+                path = _common_start(min(map(_place, ops)), max(map(_place, ops)))
+                _cut(ops, 0)
+                ops.append(Op("replace", path, resolve(self.state, path), resolve(base, path)))
             self.ops += ops
 
     def get(self, path: Path) -> Any:
@@ -222,6 +226,16 @@ class Draft(msgspec.Struct, eq=False):
             if not same(resolve(base, path), resolve(latest, path)):
                 return path
         return None
+
+
+def _cut(ops: list[Op], length: int) -> None:
+    """Shorten a list by steps. Other threads wait for the whole of one `del`, however long."""
+    while len(ops) > length:
+        del ops[max(len(ops) - MOST_OPS, length) :]
+
+
+def _place(op: Op) -> Path:
+    return op.path[:-1] if op.kind in ("add", "remove") else op.path
 
 
 def _common_start(a: Path, b: Path) -> Path:

@@ -7,7 +7,7 @@ from yarl import URL
 
 from ...codec import binary, json, xml
 from ...codec.json_schema import is_media
-from ...codec.xml.parser import local_name
+from ...codec.xml.parser import consume, local_name
 from ...codec.xml.reader import read
 from ...core.host.host import Host
 from ...core.model.aside import aside
@@ -120,7 +120,7 @@ def _read_state(body: bytes, content_type: str, kind: ServiceType, depth: int) -
     root = xml.parse(body, max_depth=depth, content_type=content_type)
     if local_name(root) != kind.element:
         raise InvalidValue(f"expected the element {kind.element}")
-    return read(root, kind.state, depth)
+    return consume(lambda element, most: read(element, kind.state, most), root, depth)
 
 
 async def _patch(exchange: Exchange) -> Named:

@@ -12,7 +12,7 @@ from ...codec.soap import envelope
 from ...codec.soap.bodies import ANY_CALL, ANY_REPLY, CALL_ACTION, AnyReply, Form, forms_of
 from ...codec.soap.envelope import MEDIA_TYPE, NOBODY, Destination, Envelope
 from ...codec.soap.faults import status_of, write_fault
-from ...codec.xml.parser import Element
+from ...codec.xml.parser import Element, consume
 from ...codec.xml.reader import read
 from ...core.host.host import Host
 from ...core.host.transaction import detach
@@ -150,7 +150,7 @@ class SoapServer:
             kind = self._type_of(name)
             form = forms_of(kind).find(action, element)
             if large:
-                message = await aside(form.read_request, element, node.limits.depth)
+                message = await aside(consume, form.read_request, element, node.limits.depth)
             else:
                 message = form.read_request(element, node.limits.depth)
         except Fault:
@@ -182,7 +182,10 @@ class SoapServer:
         if element.tag != f"{{{ANY_CALL.namespace}}}{ANY_CALL.name}":
             raise MessageNotSupported(f"the body of {CALL_ACTION} is x:Call")
         depth = self._node.limits.depth
-        asked = await aside(_read_call, element, depth) if large else _read_call(element, depth)
+        if large:
+            asked = await aside(consume, _read_call, element, depth)
+        else:
+            asked = _read_call(element, depth)
         if name not in self._node.names:
             self._node.host(name)  # raises, and keeps a name that is a URL from being connected to
         reply = await self._node.request(name, Named(asked.message, asked.body), call)
