@@ -15,7 +15,7 @@ from ..model.sizes import footprint
 from .alignment import Gap, gaps
 from .array_edits import edits_between
 from .checked import already_loaded
-from .edits import Op, apply_all, same
+from .edits import Op, apply_all, same, truncate
 
 _FEW_OPS = 8
 _ITEMS_PER_OP = 32  # a list of scalars is cheaper to send whole once more of it has changed
@@ -136,6 +136,7 @@ def _diff_items(shape: Shape, old: Any, new: Any, path: Path, ops: list[Op]) -> 
         ops += changes
     else:
         ops.append(Op("replace", path, apply_all(old, changes, len(path)), old))
+        truncate(changes, 0)
 
 
 def _are_untyped(old: Sequence[Any], new: Sequence[Any]) -> bool:

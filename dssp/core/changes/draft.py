@@ -16,7 +16,7 @@ from ..model.scalars import Shape
 from ..model.shapes import Collection, Fixed, Items, Json, Nullable, Record, required, shapes_in
 from ..model.state import State
 from .diff import addition, diff
-from .edits import Op, apply_all, list_index, replaced, resolve, same, shape_at
+from .edits import Op, apply_all, list_index, replaced, resolve, same, shape_at, truncate
 
 #: A change of more steps is cheaper to hold, send and store as the container that they are in.
 MOST_OPS = 10_000
@@ -106,7 +106,7 @@ class Draft(msgspec.Struct, eq=False):
             since = len(self.ops)
             self.take(ops)
             if len(ops) > MOST_OPS:
-                _cut(ops, 0)
+                truncate(ops, 0)
                 self.compact(since, base=state)
         elif ops:  # the commonest change by far
             changes = {}
@@ -122,11 +122,11 @@ class Draft(msgspec.Struct, eq=False):
         by_field: dict[str, list[Op]] = {}
         for op in islice(self.ops, since, None):
             by_field.setdefault(op.path[0], []).append(op)
-        _cut(self.ops, since)
+        truncate(self.ops, since)
         for ops in by_field.values():
             if len(ops) > MOST_OPS // len(by_field):
                 path = _common_start(min(map(_place, ops)), max(map(_place, ops)))
-                _cut(ops, 0)
+                truncate(ops, 0)
                 ops.append(Op("replace", path, resolve(self.state, path), resolve(base, path)))
             self.ops += ops
 
@@ -226,12 +226,6 @@ class Draft(msgspec.Struct, eq=False):
             if not same(resolve(base, path), resolve(latest, path)):
                 return path
         return None
-
-
-def _cut(ops: list[Op], length: int) -> None:
-    """Shorten a list by steps. Other threads wait for the whole of one `del`, however long."""
-    while len(ops) > length:
-        del ops[max(len(ops) - MOST_OPS, length) :]
 
 
 def _place(op: Op) -> Path:

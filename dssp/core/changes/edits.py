@@ -168,6 +168,12 @@ def undo_all(root: Any, ops: Sequence[Op]) -> Any:
     return apply_all(root, [op.inverse() for op in reversed(ops)])
 
 
+def truncate(ops: list[Op], length: int) -> None:
+    """Shorten a list in steps. Other threads wait for the whole of one `del`, however long."""
+    while len(ops) > length:
+        del ops[max(len(ops) - 10_000, length) :]
+
+
 def _runs(ops: Sequence[Op], depth: int) -> Iterator[tuple[str | None, list[Op]]]:
     """Neighbours that reach into one entry, with its key; or that set entries, with None."""
     grouped = itertools.groupby(
