@@ -21,7 +21,7 @@ from ..core.model.sizes import has_entries, is_large, pieces, rows_in
 from .json import check_depth
 
 MEDIA_TYPE = "application/vnd.dssp.frames"
-MARK = b"\xc1"  # which starts no MessagePack value and no UTF-8 text
+_MARK = b"\xc1"  # which starts no MessagePack value and no UTF-8 text
 
 _HEADER = struct.Struct("<cBBxII")  # mark, version, flags, the MessagePack's length, the frame's
 _VERSION = 1
@@ -54,7 +54,7 @@ class Packed(NamedTuple):
         return start + -start % 8 + self.array_bytes
 
     def parts(self) -> list[Any]:
-        header = _HEADER.pack(MARK, _VERSION, self.flags, len(self.head), self.size)
+        header = _HEADER.pack(_MARK, _VERSION, self.flags, len(self.head), self.size)
         return [header, self.head, _padding(len(header) + len(self.head)), *self.arrays]
 
     def to_bytes(self) -> bytes:
@@ -149,12 +149,16 @@ def _to_jpeg(pixels: Any) -> bytes:
     return file.getvalue()
 
 
+def is_frame(data: bytes) -> bool:
+    return data.startswith(_MARK)
+
+
 def frame_size(data: bytes | bytearray, start: int = 0) -> int | None:
     """The length of the frame that starts here, or None if its header is not all there."""
     if len(data) - start < _HEADER.size:
         return None
     mark, version, _, head, size = _HEADER.unpack_from(data, start)
-    if mark != MARK or size < _HEADER.size + head:
+    if mark != _MARK or size < _HEADER.size + head:
         raise InvalidValue("this is not a binary frame")
     if version != _VERSION:
         raise InvalidValue(f"the frame has version {version}, and this dssp reads {_VERSION}")

@@ -98,9 +98,8 @@ def _merge(unfinished: list[Any], value: Any) -> dict[int, Any]:
     merged = {}
     for container in unfinished:
         merged[id(more := value)] = container
-        if container is not unfinished[-1]:
+        if skipped := container is not unfinished[-1]:
             value = more[_CONTINUED] if type(more) is dict else more[0]
-        skipped = container is not unfinished[-1]
         if type(container) is dict:
             container.update(more)
             container.pop(_CONTINUED, None)

@@ -10,6 +10,8 @@ from string import Template
 from typing import Any
 from urllib.parse import quote
 
+from msgspec.structs import asdict
+
 from ..core.model.frozen import MAPPINGS, is_array
 from ..core.model.plain import plain
 from ..core.model.sizes import has_entries
@@ -90,7 +92,7 @@ class _Snapshot:
 
     def html(self, value: Any) -> str:
         if isinstance(value, State):
-            value = {name: getattr(value, name) for name in value.__struct_fields__}
+            value = asdict(value)
         if is_array(value) and value.size > _MOST_ENTRIES:
             return f"{value.dtype}, " + " \N{MULTIPLICATION SIGN} ".join(map(str, value.shape))
         if not has_entries(value) or not len(value):

@@ -23,6 +23,8 @@ from dssp.store import log, records
 from dssp.store.errors import StoreError, damaged, explained
 from dssp.store.loading import Kept
 
+from ..codec import binary
+
 FILE_NAME = "state.sqlite3"
 _JSON_FORMAT, FORMAT = 1, 2
 _APPLICATION_ID = int.from_bytes(b"DSSP")
@@ -133,7 +135,7 @@ class Database:
         return data, zlib.crc32(data)
 
     def _needs_new_format(self, data: bytes) -> bool:
-        return not self._takes_binary and records.is_binary(data)
+        return not self._takes_binary and binary.is_frame(data)
 
     def _take_new_format(self) -> None:
         self._connection.execute(f"PRAGMA user_version = {FORMAT}")

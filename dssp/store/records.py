@@ -24,12 +24,8 @@ def encode(value: Any) -> bytes:
         return binary.pack(value).to_bytes()
 
 
-def is_binary(data: bytes) -> bool:
-    return data.startswith(binary.MARK)
-
-
 def decode(data: bytes) -> Any:
-    if is_binary(data):
+    if binary.is_frame(data):
         return binary.decode(data, own=True)
     return json_pieces.decode(data) if len(data) > json.LARGE_BYTES else msgspec.json.decode(data)
 

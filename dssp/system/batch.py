@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 from ..core.host.stamping import passed_on
-from ..core.model.aside import aside
+from ..core.model.aside import aside_if
 from ..core.model.call import Call
 from ..core.model.faults import Fault, InvalidValue, TooLarge, standard_class
 from ..core.model.generic import Named
@@ -67,7 +67,7 @@ class _Pace:
             for _ in range(10):  # enough passes of the loop for a stop to come in and act
                 await asyncio.sleep(0)
             self._since = time.monotonic()
-        return await aside(self._counted, reply) if is_large(reply) else self._counted(reply)
+        return await aside_if(is_large(reply), self._counted, reply)
 
     def _counted(self, reply: Any) -> BatchResult:
         self._bytes += (size := 0 if reply is None else weight(reply))

@@ -33,26 +33,23 @@ def encode_request(body: Any, frames: bool, large: bool, is_typed: bool = False)
         return encode(sendable(body, check_text=True))  # which names the field at fault
 
 
-def is_frame(data: bytes) -> bool:
-    return data.startswith(binary.MARK)
-
-
 def is_slow_to_decode(data: bytes) -> bool:
     """Whether to decode a request in a thread. Its sender's word is not taken for that."""
-    if not is_frame(data):
+    if not binary.is_frame(data):
         return len(data) > json.LARGE_BYTES
     return binary.is_slow(data) or binary.head_size(data) > SURELY_SMALL_BYTES
 
 
 def decode_request(data: bytes, max_depth: int) -> Any:
-    if is_frame(data):
+    if binary.is_frame(data):
         return binary.decode(data, max_depth=max_depth)
     return json.decode(data, max_depth) if data else None
 
 
 async def read_reply(data: bytes, kind: ServiceType | None, operation: Operation | None) -> Any:
     """A reply as its type. Whatever has none here is as its JSON would be."""
-    if len(data) <= SURELY_SMALL_BYTES and not is_frame(data):
+    is_frame = binary.is_frame(data)
+    if len(data) <= SURELY_SMALL_BYTES and not is_frame:
         return load_reply(kind, operation, json.decode(data, REPLY_DEPTH))
     if operation is not None and operation.cls is Get:
         has_type = is_typed = kind is not None  # what a state holds as `Any` is JSON already
@@ -61,11 +58,11 @@ async def read_reply(data: bytes, kind: ServiceType | None, operation: Operation
         has_type, is_typed = shape is not None, shape is not None and not holds(shape, Json)
 
     def load(value: Any) -> Any:
-        if is_frame(data) and not is_typed:
+        if is_frame and not is_typed:
             value = plain(value, arrays=has_type)
         return load_reply(kind, operation, value)
 
-    value = await (decoded_frame(data) if is_frame(data) else json.decoded(data, REPLY_DEPTH))
+    value = await (decoded_frame(data) if is_frame else json.decoded(data, REPLY_DEPTH))
     if len(data) > SURELY_SMALL_BYTES and is_large(value, binary=is_typed):
         return await aside(load, value)
     return load(value)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..core.model.aside import aside
+from ..core.model.aside import aside_if
 
 T = TypeVar("T")
 
@@ -26,6 +26,6 @@ class InOrder:
         self._waiting += 1
         try:
             async with self._lock:
-                return await aside(work, *arguments) if large else work(*arguments)
+                return await aside_if(large, work, *arguments)
         finally:
             self._waiting -= 1

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..core.events.mirror import Mirror
 from ..core.model.clock import Clock
-from ..core.model.generic import Get, Named, Request
+from ..core.model.generic import Get, Named, Request, WatchOptions
 from ..core.model.shapes import JSON
 from ..core.node.node import Node
 from ..core.service.contract import Operation, ServiceType
@@ -18,6 +18,11 @@ LARGE_XML_BYTES = 64 * 1024
 DIRECTORY = "directory"
 #: An event id that no publisher can resume from, so it answers with a resync.
 NO_EVENT = "none"
+
+
+def publisher_may_merge(options: WatchOptions) -> bool:
+    """For a `latest` reader, unless one of its filters must judge each change."""
+    return options.latest and not (options.messages or options.kinds or options.xpath)
 
 
 def mirror_of(name: str, kind: ServiceType | None, node: Node | None) -> Mirror:

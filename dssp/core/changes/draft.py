@@ -9,7 +9,7 @@ import msgspec
 
 from ..model.arrays import Array
 from ..model.faults import DuplicateEntry, Fault, InvalidValue, UnknownEntry
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array, is_list
 from ..model.plain import weight
 from ..model.pointer import Path, format_pointer
 from ..model.scalars import Shape
@@ -150,7 +150,7 @@ class Draft(msgspec.Struct, eq=False):
         if not path:
             return self.update(path, value)
         parent, key = self._parent(path), path[-1]
-        if _is_list(parent):
+        if is_list(parent):
             self.check_length_is_free(path)
             index = len(parent) if key == "-" else list_index(key)
             if index is None or index > len(parent):
@@ -167,7 +167,7 @@ class Draft(msgspec.Struct, eq=False):
         """Add what is not there yet."""
         parent, old = self._parent(path), resolve(self.state, path)
         vacant = old is MISSING or (old is None and isinstance(parent, State))
-        if not vacant and not (path and _is_list(parent)):
+        if not vacant and not (path and is_list(parent)):
             raise DuplicateEntry("this entry already exists", path=format_pointer(path))
         self.add(path, value)
 
@@ -220,7 +220,7 @@ class Draft(msgspec.Struct, eq=False):
             # Indices shift, so a list counts as one value.
             for depth in range(1, len(path)):
                 now = resolve(latest, path[:depth])
-                if now is MISSING or now is None or _is_list(resolve(base, path[:depth])):
+                if now is MISSING or now is None or is_list(resolve(base, path[:depth])):
                     path = path[:depth]
                     break
             if not same(resolve(base, path), resolve(latest, path)):
@@ -234,10 +234,6 @@ def _place(op: Op) -> Path:
 
 def _common_start(a: Path, b: Path) -> Path:
     return next((a[:n] for n, key in enumerate(a) if key != b[n]), a)
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, SEQUENCES) or is_array(value)
 
 
 @functools.cache

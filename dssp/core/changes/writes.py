@@ -6,7 +6,7 @@ from typing import Any
 
 from ..model import arrays, generic
 from ..model.faults import Fault, InvalidValue, Refused, TooLarge, suggest
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, Secret, is_array
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, FrozenDict, Secret, is_array, is_list
 from ..model.plain import plain, weight
 from ..model.pointer import Path, format_pointer, parse_pointer
 from ..model.scalars import Shape
@@ -77,8 +77,7 @@ def _check_ops(shape: Shape, state: Any, ops: Iterable[Op]) -> None:
 
 
 def _is_default_list(value: Any, member: Member) -> bool:
-    is_list = isinstance(value, SEQUENCES) or is_array(value)
-    return is_list and arrays.equal(value, member.default())
+    return is_list(value) and arrays.equal(value, member.default())
 
 
 def _merge(draft: Draft, paths: Iterable[Path], patch: Any, *, entries: bool) -> None:

@@ -5,14 +5,16 @@ from bisect import bisect_left
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
+from msgspec.structs import asdict
+
 from ..changes.array_edits import Cells, rows_of
 from ..changes.edits import Op, expanded, list_index, resolve, same, shape_at
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
+from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array, is_list
 from ..model.plain import fingerprint
 from ..model.pointer import Path
 from ..model.scalars import Shape
 from ..model.shapes import JSON, Items, Record, required
-from ..model.sizes import footprint
+from ..model.sizes import footprint, has_entries
 from ..model.state import State
 
 _MOST_STEPS = 10_000  # about 20 ms
@@ -60,7 +62,7 @@ class Comparison:
             self._spend(new.size // _CELLS_PER_STEP)
             return old.shape != new.shape or _cells_differ(old, new, deadband)
         if isinstance(new, State):
-            old, new = _fields(old), _fields(new)
+            old, new = asdict(old), asdict(new)
         if len(old) != len(new):
             return True
         self._spend(len(new))
@@ -87,7 +89,7 @@ class Comparison:
             return [step for step in expanded([op]) if step.kind in kinds]
         if op.kind != "replace":
             return [op] if ("replace" if op.kind == "edit" else op.kind) in kinds else []
-        if not (_is_container(op.old) or _is_container(op.value)):
+        if not (has_entries(op.old) or has_entries(op.value)):
             return [op] if "replace" in kinds else []
         shape = shape_at(root, op.path)
         steps = list(self._steps_between(shape or JSON, op.old, op.value, op.path, kinds))
@@ -111,14 +113,14 @@ class Comparison:
         if _is_another_entry(shape, old, new, path):
             yield from (Op("remove", path, MISSING, old), Op("add", path, new, MISSING))
             return
-        if isinstance(new, SEQUENCES) or is_array(new):
+        if is_list(new):
             if self._only_numbers_change(old, new):
                 yield Op("replace", path, new, old)
                 return
             pairs = self._paired_items(shape, old, new)
         else:
             if isinstance(new, State):
-                old, new = _fields(old), _fields(new)
+                old, new = asdict(old), asdict(new)
             self._spend(max(len(old), len(new)))
             pairs = ((key, old.get(key, MISSING), new.get(key, MISSING)) for key in {**old, **new})
         for key, before, after in pairs:
@@ -174,19 +176,11 @@ class Comparison:
         return fingerprint([getattr(entry, key) for key in keys] if keys else entry)
 
 
-def _is_container(value: Any) -> bool:
-    return isinstance(value, (State, *MAPPINGS, *SEQUENCES)) or is_array(value)
-
-
 def _alike(old: Any, new: Any) -> bool:
     """Whether both are containers of one sort."""
     if isinstance(new, State) or is_array(new):
         return type(old) is type(new)
     return any(isinstance(old, sort) and isinstance(new, sort) for sort in (MAPPINGS, SEQUENCES))
-
-
-def _fields(struct: State) -> dict[str, Any]:
-    return {name: getattr(struct, name) for name in struct.__struct_fields__}
 
 
 def _emptied(value: Any) -> Any:

@@ -15,9 +15,8 @@ from .event import Event
 
 _REPLAY_EVENTS = 256
 _REPLAY_BYTES = 4 * 2**20
-_REBUILT_BYTES = (
-    32 * 2**20
-)  # of lists and arrays, copied to make the past states for one who resumes
+#: Of lists and arrays, copied to make the past states for one who resumes.
+_REBUILT_BYTES = 32 * 2**20
 
 
 class Selection(Protocol):

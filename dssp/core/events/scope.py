@@ -9,7 +9,7 @@ from typing import Any
 
 from ..changes.edits import Op, list_index, resolve
 from ..model.arrays import frozen
-from ..model.frozen import MAPPINGS, MISSING, SEQUENCES, is_array
+from ..model.frozen import MAPPINGS, MISSING, is_array, is_list
 from ..model.pointer import Path
 from ..model.state import State
 from .comparison import Comparison
@@ -76,7 +76,7 @@ def outline(state: Any, path: Path) -> Outline:
 
 
 def _sort(value: Any) -> str:
-    if isinstance(value, SEQUENCES) or is_array(value):
+    if is_list(value):
         return "list"
     return "object" if isinstance(value, (*MAPPINGS, State)) else "value"
 

@@ -201,13 +201,8 @@ class Subscription:
         """The next event, if one is due."""
         if self._thins:
             event = self._take_thinned()
-        elif self._backlog.entries:
-            try:
-                event = self._backlog.pop()
-            except Fault:
-                event = self._start_again()
-        elif self._overflowed:
-            event = self._start_again()
+        elif self._backlog.entries or self._overflowed:
+            event = self._next()
         else:
             return None
         if event is not None and self._remaining is not None:

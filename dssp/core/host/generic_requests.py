@@ -9,7 +9,7 @@ from ..changes.effort import is_heavy
 from ..changes.search import matching_keys
 from ..changes.writes import write
 from ..model import generic
-from ..model.aside import aside
+from ..model.aside import aside, aside_if
 from ..model.call import LOCAL
 from ..model.faults import (
     ActionNotSupported,
@@ -121,11 +121,7 @@ async def answer_read(host: Host, state: Any, request: Any) -> Any:
     if isinstance(request, generic.ListKeys):
         draft = Draft(host.type.state, state)
         asked = draft, parse_pointer(request.path), request.where
-        keys = (
-            await aside(matching_keys, *asked)
-            if is_heavy(state, request)
-            else matching_keys(*asked)
-        )
+        keys = await aside_if(is_heavy(state, request), matching_keys, *asked)
         page = keys[request.offset :][: request.limit]
         return generic.Keys(keys=tuple(page), total=len(keys))
     if (request.path is None) == (request.xpath is None):

@@ -79,9 +79,13 @@ def aside(work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
     return future
 
 
+async def aside_if(large: bool, work: Callable[..., T], *arguments: Any) -> T:
+    return await aside(work, *arguments) if large else work(*arguments)
+
+
 async def offload(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function: in a thread if its arguments are large, and otherwise at once."""
-    return await aside(function, *arguments) if is_large(arguments) else function(*arguments)
+    return await aside_if(is_large(arguments), function, *arguments)
 
 
 def shared_aside(

@@ -161,6 +161,11 @@ def is_array(value: Any) -> bool:
     return type(value).__name__ == "ndarray"
 
 
+def is_list(value: Any) -> bool:
+    """Whether it is a list in JSON: a list, a tuple or an array."""
+    return isinstance(value, SEQUENCES) or is_array(value)
+
+
 def from_numpy(value: Any) -> Any:
     """A numpy number or array as Python's own numbers and lists. Anything else stays as it is."""
     is_numpy = hasattr(value, "__array_interface__") and hasattr(value, "tolist")

@@ -15,7 +15,6 @@ from .state import State
 NON_FINITE = {"NaN": math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
 _NUMBERS = frozenset({int, float})
-_RUN = 100_000  # items looked at in one call, which keeps the interpreter lock
 _UNSENDABLE = (TypeError, ValueError, NotImplementedError, RecursionError)
 _FLAT = _AS_THEY_ARE | _NUMBERS
 
@@ -62,10 +61,10 @@ def plain(value: Any, arrays: bool = False) -> Any:
     if isinstance(value, State):
         return {name: plain(getattr(value, name), arrays) for name in value.__struct_fields__}
     if isinstance(value, SEQUENCES):
-        if len(value) > _RUN:
+        if len(value) > RUN:
             whole: list[Any] = []
-            for start in range(0, len(value), _RUN):
-                whole += plain(value[start : start + _RUN], arrays)
+            for start in range(0, len(value), RUN):
+                whole += plain(value[start : start + RUN], arrays)
             return whole
         if len(value) > 8 and is_plain_numbers(value):
             return list(value)

@@ -6,7 +6,7 @@ from itertools import accumulate, compress
 from typing import Any
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import asdict, astuple
 
 from .frozen import MAPPINGS, SEQUENCES, is_array
 
@@ -133,7 +133,7 @@ def pieces(value: Any, *, binary: bool = False) -> Iterator[tuple[Any, bool]]:
     thread that gave it all at once would hold up the event loop as surely as the loop itself.
     """
     if isinstance(value, Struct):
-        value = dict(zip(value.__struct_fields__, astuple(value), strict=True))
+        value = asdict(value)
     keys = list(value) if isinstance(value, MAPPINGS) else None
     start, count = 0, 64
     while start < len(value):

@@ -13,7 +13,7 @@ from ..host.generic_requests import undo_write
 from ..host.host import Host
 from ..host.requests import wait_for_lock
 from ..host.transaction import READ_ONLY, WRITE, Transaction, current
-from ..model.aside import aside
+from ..model.aside import aside_if
 from ..model.call import Call
 from ..model.faults import Refused
 from ..model.generic import Patch, Request
@@ -55,8 +55,7 @@ class AtomicBatch:
         is_built_in = host.name in self._node.permanent
         if why := _why_irreversible(host, operation, is_built_in):
             raise Refused(f"{why}; send it alone, or in a partial batch with none required")
-        large = is_large(message)
-        request = await aside(operation.validate, message) if large else operation.validate(message)
+        request = await aside_if(is_large(message), operation.validate, message)
         if not is_built_in:  # those are only read, and the emergency stop must wait for nobody
             self._hosts.add(host)
         return Step(host, operation, request)

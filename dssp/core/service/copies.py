@@ -7,7 +7,7 @@ from ..changes.draft import Draft
 from ..changes.edits import Op, expanded, resolve
 from ..changes.effort import copied_bytes
 from ..events.event import Event
-from ..model.aside import aside
+from ..model.aside import aside_if
 from ..model.derive import record_of
 from ..model.faults import UnknownEntry
 from ..model.frozen import MAPPINGS, MISSING
@@ -37,7 +37,7 @@ async def copy_entry(
         state = service.state
         shown = resolve(state, place)
         copy = _Copy(state, place, value, None if shown is MISSING else ops)
-        changes = await aside(copy.changes) if copy.is_heavy() else copy.changes()
+        changes = await aside_if(copy.is_heavy(), copy.changes)
         if resolve(service.state, place) is shown:
             break
         ops = None  # the service has changed the entry meanwhile

@@ -9,7 +9,7 @@ from typing import Any, Generic, Unpack
 from typing_extensions import TypeVar
 
 from ..events.watch import Filters, Watch
-from ..model.aside import aside
+from ..model.aside import aside_if
 from ..model.control import Halt, ReleaseLease, TakeLease
 from ..model.derive import record_of
 from ..model.faults import Fault, Refused, UnknownService
@@ -71,7 +71,7 @@ class Partner(Generic[C]):
         if not isinstance(body, FrozenMap):  # one that a group or a job passes on is JSON already
             body = sendable(body)
         reply = await self._route.request(Named(message, body), timeout)
-        return await aside(plain, reply) if reply is not None and is_large(reply) else plain(reply)
+        return await aside_if(is_large(reply), plain, reply)
 
     async def set(self, /, **fields: Any) -> None:
         """Write some writable fields."""

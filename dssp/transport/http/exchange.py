@@ -121,7 +121,7 @@ class Exchange:
         body = await read_body(self.request, self.node)
         if not body:
             return None
-        if body.startswith(binary.MARK) and self.request.content_type == binary.MEDIA_TYPE:
+        if binary.is_frame(body) and self.request.content_type == binary.MEDIA_TYPE:
             return await _decoded_frame(body, self.node.limits.depth)
         return await json.decoded(body, self.node.limits.depth)
 

@@ -10,7 +10,7 @@ from ...codec.json_schema import is_media
 from ...codec.xml.parser import consume, local_name
 from ...codec.xml.reader import read
 from ...core.host.host import Host
-from ...core.model.aside import aside
+from ...core.model.aside import aside_if
 from ...core.model.faults import InvalidValue
 from ...core.model.generic import Created, Lookup, Named, Request, ServiceInfo, Subscribed
 from ...core.service.contract import Operation, ServiceType
@@ -113,7 +113,7 @@ async def _replacement(exchange: Exchange) -> Named:
     body = await read_body(request, node)
     given = body, request.headers[hdrs.CONTENT_TYPE], service.type, node.limits.depth
     large = len(body) > LARGE_XML_BYTES
-    return Named("Replace", await aside(_read_state, *given) if large else _read_state(*given))
+    return Named("Replace", await aside_if(large, _read_state, *given))
 
 
 def _read_state(body: bytes, content_type: str, kind: ServiceType, depth: int) -> Any:

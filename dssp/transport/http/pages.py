@@ -5,7 +5,7 @@ from typing import Any
 from aiohttp import hdrs, web
 
 from ... import console
-from ...core.model.aside import aside
+from ...core.model.aside import aside_if
 from ...core.model.faults import UnknownService
 from ...core.model.generic import Get
 from ...core.model.sizes import is_large
@@ -26,9 +26,8 @@ def respond_with(page: bytes, status: int = 200) -> web.Response:
 
 
 async def of_state(name: str | None, state: Any, contract: str = "") -> web.Response:
-    if is_large(state):
-        return respond_with(await aside(lambda: console.page(name, state, contract=contract)))
-    return respond_with(console.page(name, state, contract=contract))
+    page = await aside_if(is_large(state), lambda: console.page(name, state, contract=contract))
+    return respond_with(page)
 
 
 async def overview(exchange: Exchange) -> web.StreamResponse:

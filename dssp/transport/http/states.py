@@ -12,7 +12,7 @@ from aiohttp import hdrs, web
 from ...codec import binary, json, xml
 from ...core.events.feed import Feed
 from ...core.host.host import Host
-from ...core.model.aside import aside, shared_aside
+from ...core.model.aside import aside_if, shared_aside
 from ...core.model.call import Call
 from ...core.model.derive import record_of
 from ...core.model.faults import InvalidValue, Unreachable
@@ -185,9 +185,7 @@ async def _render(
         return await pages.of_state(exchange.name, state, contract)
     if service.type is None:
         raise NotAcceptable(f"only {service.url} can give this state as XML")
-    if is_large(state):
-        return respond(await aside(xml.state_document, service.type, state), XML)
-    return respond(xml.state_document(service.type, state), XML)
+    return respond(await aside_if(is_large(state), xml.state_document, service.type, state), XML)
 
 
 async def _select(exchange: Exchange, reading: Reading, form: str) -> web.Response:
@@ -214,7 +212,7 @@ async def _select(exchange: Exchange, reading: Reading, form: str) -> web.Respon
 
 async def _respond(exchange: Exchange, value: Any, depth: int | None, form: str) -> web.Response:
     if depth is not None:
-        value = await aside(_cut, value, depth) if is_large(value) else _cut(value, depth)
+        value = await aside_if(is_large(value), _cut, value, depth)
     return await exchange.reply(value, as_json=form == "json")
 
 

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import uuid
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 from urllib.parse import unquote, urlsplit
 
 import anyio
@@ -20,7 +20,7 @@ from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
 from ...core.events.catch_up import CatchUp
 from ...core.model import generic
-from ...core.model.aside import aside
+from ...core.model.aside import aside_if
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.clock import instant
 from ...core.model.faults import (
@@ -42,20 +42,14 @@ from ...core.service.service import Service
 from ..endpoint import Follower, UrlEndpoint
 from ..outbound import Outbound, checked_url
 from ..progress import Patience
-from ..replies import LARGE_XML_BYTES, REPLY_DEPTH, load_reply, name_and_body
+from ..replies import LARGE_XML_BYTES, REPLY_DEPTH, load_reply, name_and_body, publisher_may_merge
 from ..stamps import STAMP, is_stop
 from ..subscriptions.messages import Collect, Collected
-
-T = TypeVar("T")
 
 _log = logging.getLogger("dssp")
 _START_WAIT = 3.0
 _POLL_SECONDS = 5.0
 _XML_OVERHEAD = 8  # about how much larger a state can be as XML than as JSON
-
-
-async def _do(large: bool, work: Callable[..., T], *arguments: Any) -> T:
-    return await aside(work, *arguments) if large else work(*arguments)
 
 
 def _write(message: Request, operation: Operation | None, form: Form | None) -> tuple[str, str]:
@@ -141,12 +135,12 @@ class SoapEndpoint(UrlEndpoint):
         operation = known_operation(self.type, message)
         form = None if isinstance(message, Named) else self._form(type(message))
         safe = operation is not None and operation.verb.safe
-        action, body = await _do(is_large(message), _write, message, operation, form)
+        action, body = await aside_if(is_large(message), _write, message, operation, form)
         seconds = DEFAULT_TIMEOUT if call.timeout is None else call.timeout
         patience = Patience(seconds, extends=extends or call.timeout is None)
         element, large = await self._exchange(url or self.url, action, body, call, patience, safe)
         try:
-            return await _do(large, self._read, element, operation, form)
+            return await aside_if(large, self._read, element, operation, form)
         except Fault as fault:
             problem = f"the reply from {self.url} does not fit its type: {fault}"
             raise ServiceFailed(problem, maybe_applied=not safe) from None
@@ -191,7 +185,7 @@ class SoapEndpoint(UrlEndpoint):
             raise TooLarge(f"the reply from {url} is over {most} bytes", maybe_applied=not safe)
         response, large = envelope.Envelope(), len(reply) > LARGE_XML_BYTES
         try:
-            element = await _do(large, response.read, reply, REPLY_DEPTH)
+            element = await aside_if(large, response.read, reply, REPLY_DEPTH)
         except Fault as fault:
             self.reachable = False
             why = "redirects are not followed" if 300 <= status < 400 else fault
@@ -241,8 +235,7 @@ class _Follower(Follower):
         self._cursor = 0
         self._taking = asyncio.Lock()
         self._content: Literal["mirror", "request"] = "mirror"
-        # The publisher merges what waits between polls, unless a filter here must see each change.
-        self._latest = options.latest and not (options.messages or options.kinds or options.xpath)
+        self._latest = publisher_may_merge(options)
         if options.latest:
             self.subscription.catch_up = CatchUp(self._catch_up)
 

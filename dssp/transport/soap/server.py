@@ -16,7 +16,7 @@ from ...codec.xml.parser import Element, consume
 from ...codec.xml.reader import read
 from ...core.host.host import Host
 from ...core.host.transaction import detach
-from ...core.model.aside import aside, shared_aside
+from ...core.model.aside import aside, aside_if, shared_aside
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.faults import (
     ActionNotSupported,
@@ -189,8 +189,7 @@ class SoapServer:
         if name not in self._node.names:
             self._node.host(name)  # raises, and keeps a name that is a URL from being connected to
         reply = await self._node.request(name, Named(asked.message, asked.body), call)
-        result = AnyReply(result=reply)
-        body = await aside(ANY_REPLY.write, result) if is_large(reply) else ANY_REPLY.write(result)
+        body = await aside_if(is_large(reply), ANY_REPLY.write, AnyReply(result=reply))
         return request.answer(f"{CALL_ACTION}response", body, request.reply_to)
 
     def _send(self, to: Destination, message: bytes) -> Answer:

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from ...codec import json
 from ...codec.soap.notifications import SubscriptionEnded
-from ...core.model.aside import aside
+from ...core.model.aside import aside_if
 from ...core.model.faults import Fault, InvalidValue, Refused
 from ...core.node.node import NodeService
 from ...core.service.service import on
@@ -107,7 +107,7 @@ class SubscriptionManager(NodeService[SubscriptionState]):
         large = sum(map(len, texts)) > json.LARGE_BYTES
         return Collected(
             cursor=cursor,
-            events=await aside(_decode, texts) if large else _decode(texts),
+            events=await aside_if(large, _decode, texts),
             ended=self._end_reason() if over else None,
             error=str(fault) if over and fault else None,
         )

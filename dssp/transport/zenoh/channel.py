@@ -20,7 +20,7 @@ import zenoh
 from ...core.model.call import Stamp
 from ...core.model.clock import instant
 from ...core.model.faults import Fault, Unauthorized, Unreachable
-from ..link_speed import LinkSpeed
+from ..link_speed import PROBE_BYTES, LinkSpeed
 from ..remote_clock import RemoteClock
 from . import frames
 from .frames import Answer, Greeting, Reply, Request, Route, Stamped
@@ -147,7 +147,7 @@ class Channel:
 
     async def probe(self, timeout: float) -> None:
         """Time the link, if nothing large has crossed it lately."""
-        if self.is_binary and not self._is_near and self.speed.is_worth_probing(frames.PROBE_BYTES):
+        if self.is_binary and not self._is_near and self.speed.is_worth_probing(PROBE_BYTES):
             self.allow_large_reply(request := Request(action="probe"))
             with contextlib.suppress(Lost):
                 await self.call(request, b"", timeout)

@@ -17,7 +17,7 @@ from ...core.service.contract import Operation, ServiceType
 from ...core.service.endpoint import Endpoint, known_operation
 from ..bodies import encode_request, read_reply
 from ..in_order import InOrder
-from ..replies import name_and_body
+from ..replies import name_and_body, publisher_may_merge
 from ..stamps import is_stop
 from .frames import Request, Route
 from .transport import Transport
@@ -46,9 +46,7 @@ class ZenohEndpoint(Endpoint):
         return self.peer.channel is not None
 
     def subscribe(self, options: WatchOptions) -> Subscription:
-        # These filters judge each change, so they need them all to come.
-        latest = options.latest and not (options.messages or options.kinds or options.xpath)
-        stream = self._transport.stream(self.peer, self.service, latest)
+        stream = self._transport.stream(self.peer, self.service, publisher_may_merge(options))
         subscription = stream.subscribe(self.name, self.type, options)
 
         async def catch_up() -> None:
@@ -77,9 +75,8 @@ class ZenohEndpoint(Endpoint):
             channel.allow_large_reply(request, repeatable=is_safe)
         # By the time that a link is back, a command is an old one.
         again = operation is not None and not issubclass(operation.cls, Command)
-        if (
-            call.timeout is None and len(payload) > _BYTES_PER_SECOND
-        ):  # to get there, on a slow link
+        # Time to get there, on a slow link.
+        if call.timeout is None and len(payload) > _BYTES_PER_SECOND:
             timeout += min(len(payload) // _BYTES_PER_SECOND, _MOST_EXTRA_SECONDS)
         request.timeout = timeout
         if call.stamp is not None and self.peer.channel is not None:

@@ -103,7 +103,6 @@ class Events(msgspec.Struct):
     ended: str | None = None
 
 
-PROBE_BYTES = 128 * 1024  # the reply to a "probe", by which a node times its link
 POLL_SECONDS = 5.0  # the longest that a "collect" stays open
 
 encode_header = msgspec.json.Encoder().encode

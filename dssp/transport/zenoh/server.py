@@ -12,6 +12,7 @@ from ...access import Caller
 from ...core.host.host import Host
 from ...core.model.faults import Fault, Refused, ServiceFailed, Unauthorized, Unreachable
 from ...core.node.node import Node
+from ..link_speed import PROBE_BYTES
 from ..remote_clock import clock_id
 from . import frames
 from .admission import identify_unsigned
@@ -76,7 +77,7 @@ class Server:
         elif request.action == "estop":
             self._spawn(self._estop(exchange, caller))
         elif request.action == "probe":
-            exchange.reply(Answer(), bytes(frames.PROBE_BYTES))
+            exchange.reply(Answer(), bytes(PROBE_BYTES))
         elif request.action == "rest":
             number = exchange.payload.decode(errors="replace")
             if (
