@@ -3,7 +3,7 @@
 import pytest
 from hypothesis import given, settings
 
-from dssp.codec.xml import writer
+from dssp.codec.xml import parser, writer
 from dssp.core.model import sizes
 from dssp.core.service.contract import service_type
 from tests.codec import test_arrays
@@ -37,3 +37,13 @@ def test_any_state_is_the_same_in_parts(state):
 
 def test_arrays_tuples_and_secrets_are_the_same_in_parts():
     assert_same_in_parts(test_arrays.KIND, test_arrays.STATE, 3)
+
+
+def test_a_consumed_element_is_read_whole_and_then_emptied_from_its_leaves():
+    root = parser.parse(b"<a><b><c>1</c><c>2</c></b></a>")
+    inner = root[0]
+    assert (
+        parser.consume(lambda element, between: between.join(element.itertext()), root, "+")
+        == "1+2"
+    )
+    assert (len(root), len(inner)) == (0, 0)

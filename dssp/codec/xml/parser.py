@@ -5,7 +5,7 @@ import functools
 import re
 import threading
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lxml import etree
 
@@ -109,10 +109,10 @@ def _explain(error: etree.XMLSyntaxError, data: bytes) -> str:
     return f"malformed XML at line {line}, column {column}: {reason}"
 
 
-def consume(reader: Callable[[Element, int], T], element: Element, max_depth: int) -> T:
+def consume(reader: Callable[..., T], element: Element, *arguments: Any) -> T:
     """Read a large element, then empty it. For a thread: lxml would free it all in one call."""
     try:
-        return reader(element, max_depth)
+        return reader(element, *arguments)
     finally:
         _empty(element)
 

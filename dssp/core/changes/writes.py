@@ -13,7 +13,7 @@ from ..model.scalars import Shape
 from ..model.shapes import Collection, Fixed, Member, Record, required
 from .diff import addition, diff
 from .draft import Draft
-from .edits import Op, resolve, shape_at
+from .edits import Op, resolve, shape_at, truncate
 from .search import equal, matching_keys
 
 _MOST_OPERATIONS = 10_000
@@ -321,11 +321,12 @@ def write(shape: Shape, state: Any, request: Any) -> tuple[Draft, Any]:
         if all(writability(shape, op.path) for op in draft.ops):
             raise
         # New values in the writable parts of a list's entries can look like a shift of the list.
-        draft.ops = []
+        truncate(draft.ops, 0)
         _diff_in_place(shape, state, draft.state, (), draft.ops)
         _check_ops(shape, state, draft.ops)
     if any(map(_writes_mask, draft.ops)):
         ops, draft = draft.ops, Draft(shape, state)
         draft.take([op for op in ops if not _writes_mask(op)])
+        truncate(ops, 0)
     draft.compact(since=0, base=state)
     return draft, reply

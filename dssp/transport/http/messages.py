@@ -120,7 +120,7 @@ def _read_state(body: bytes, content_type: str, kind: ServiceType, depth: int) -
     root = xml.parse(body, max_depth=depth, content_type=content_type)
     if local_name(root) != kind.element:
         raise InvalidValue(f"expected the element {kind.element}")
-    return consume(lambda element, most: read(element, kind.state, most), root, depth)
+    return consume(read, root, kind.state, depth)
 
 
 async def _patch(exchange: Exchange) -> Named:

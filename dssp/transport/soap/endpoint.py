@@ -15,12 +15,12 @@ from ...access import Access
 from ...codec.soap import envelope
 from ...codec.soap.bodies import ANY_CALL, ANY_REPLY, CALL_ACTION, AnyCall, Form, form_of
 from ...codec.soap.faults import read_fault
-from ...codec.xml.parser import Element
+from ...codec.xml.parser import Element, consume
 from ...codec.xml.reader import read_reply
 from ...codec.xml.spelling import escape
 from ...core.events.catch_up import CatchUp
 from ...core.model import generic
-from ...core.model.aside import aside_if
+from ...core.model.aside import aside, aside_if
 from ...core.model.call import DEFAULT_TIMEOUT, Call
 from ...core.model.clock import instant
 from ...core.model.faults import (
@@ -140,7 +140,9 @@ class SoapEndpoint(UrlEndpoint):
         patience = Patience(seconds, extends=extends or call.timeout is None)
         element, large = await self._exchange(url or self.url, action, body, call, patience, safe)
         try:
-            return await aside_if(large, self._read, element, operation, form)
+            if large:
+                return await aside(consume, self._read, element, operation, form)
+            return self._read(element, operation, form)
         except Fault as fault:
             problem = f"the reply from {self.url} does not fit its type: {fault}"
             raise ServiceFailed(problem, maybe_applied=not safe) from None
