@@ -16,8 +16,8 @@ from aiohttp import web
 from msgspec.json import decode, encode
 
 from benchmarks.large_contents import Content, mark
-from benchmarks.servers import free_port
 from dssp.core.model.verbs import VERBS
+from tests.support.link import free_port
 
 JSON = "application/json"
 SOAP = f'application/soap+xml; charset=utf-8; action="{VERBS["REPLACE"].request_action}"'

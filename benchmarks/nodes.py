@@ -19,7 +19,7 @@ from pathlib import Path
 
 from benchmarks import harness
 from benchmarks.harness import Ratio, Samples
-from benchmarks.servers import free_port
+from tests.support.link import free_port
 
 CALLS = 3000
 ROOT = Path(__file__).parents[1]

@@ -16,6 +16,7 @@ from benchmarks import harness, servers
 from benchmarks.harness import Ratio, Row, Samples, Unmeasured
 from benchmarks.readings import RATES, Job
 from benchmarks.readings_control import FOLDER
+from tests.support.link import free_port
 from tests.support.process import PATIENCE, environment
 
 SECONDS = 0.6  # of a round
@@ -105,7 +106,7 @@ def programs(*commands: Sequence[str], files: Mapping[str, str] | None = None) -
 
 
 def raw_zenoh(link: str) -> Stack:
-    command, port = [sys.executable, "-m", "benchmarks.readings_zenoh"], str(servers.free_port())
+    command, port = [sys.executable, "-m", "benchmarks.readings_zenoh"], str(free_port())
     return programs(*([*command, side, port, link] for side in ("send", "receive")))
 
 

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import contextlib
-import random
 import socket
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from tests.support.link import free_port
 from tests.support.process import RunningNode, environment, running
 
 
@@ -44,14 +44,6 @@ def fleet(manifest: str, *names: str, store: bool = False) -> Iterator[list[Runn
         with concurrent.futures.ThreadPoolExecutor() as pool:  # a node waits for its partners
             nodes = list(pool.map(start, names))
         yield nodes
-
-
-def free_port() -> int:
-    """Below the ports that the kernel hands out, so that no connection takes it meanwhile."""
-    for port in random.sample(range(20_000, 32_000), 100):
-        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
-    raise OSError("no port on loopback is free")
 
 
 @contextlib.contextmanager

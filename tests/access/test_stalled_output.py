@@ -7,7 +7,6 @@ import pty
 import re
 import select
 import signal
-import socket
 import subprocess
 import urllib.request
 from pathlib import Path
@@ -15,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.fleet import on_base, wait_for, write_manifest
+from tests.support.link import free_port
 from tests.support.process import DSSP, PATIENCE, RunningNode, dssp_command, environment, running
 
 pytestmark = pytest.mark.slow
@@ -130,11 +130,6 @@ def dropped(node):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(node.url + "metrics", timeout=PATIENCE) as response:
         return int(re.search(rb"^dssp_log_dropped_total (\d+)", response.read(), re.M)[1])
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def answer(port, path):

@@ -2,16 +2,23 @@
 
 import asyncio
 import contextlib
+import itertools
+import random
 import socket
 import time
 
 _CHUNK = 4096
+# In turn, so that none is given twice, and from another start in each process.
+_ports = (20_000 + number % 12_000 for number in itertools.count(random.randrange(12_000)))
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that the kernel hands out, so that no other socket takes it meanwhile."""
+    for port in itertools.islice(_ports, 100):
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no port on loopback is free")
 
 
 class Direction:
